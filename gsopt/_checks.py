@@ -1,0 +1,136 @@
+"""Turning users' arguments into arrays, with errors that name the argument."""
+
+import difflib
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gsopt._tree import Rule
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A real NumPy array, or the JAX array that was given."""
+    if not isinstance(value, jax.Array):
+        if isinstance(value, list | tuple) and is_traced(value):
+            return jnp.asarray(value)
+        if hasattr(value, "toarray") or hasattr(value, "todense"):
+            raise TypeError(f"{name} is a sparse matrix; pass a dense array")
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; drop or fill them")
+        try:
+            given = value
+            value = np.asarray(value)
+            if value.dtype == object and given is not None:  # pandas columns of mixed types
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    return value
+
+
+def as_parameter(value: Any, name: str, ndim: int = 0) -> Any:
+    """A small array, kept on the host if it is concrete so that checking it compiles nothing."""
+    value = as_array(value, name)
+    if value.ndim != ndim:
+        wanted = "a single number" if ndim == 0 else f"{ndim}-dimensional"
+        raise ValueError(f"{name} must be {wanted}, but has shape {value.shape}")
+    return value if is_traced(value) else np.asarray(value)
+
+
+def as_count(value: Any, name: str) -> Any:
+    """A whole number as int32."""
+    value = as_parameter(value, name)
+    if is_traced(value):
+        # Fractions become -1, which the caller's rules then report.
+        return jnp.where(value % 1 == 0, value, -1).astype(jnp.int32)
+    if value.dtype == bool or not np.isfinite(value) or value % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, not {value}")
+    return np.asarray(max(-(2**30), min(int(value), 2**30)), np.int32)
+
+
+def float_dtype(*arrays: Any) -> np.dtype:
+    """The widest float among the arrays that JAX allows now, and at least float32."""
+    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Cast the float leaves, so that no parameter widens the problem or recompiles it."""
+
+    def cast_leaf(leaf: Any) -> Any:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        exact = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
+        return leaf if exact else leaf.astype(dtype)
+
+    return jax.tree.map(cast_leaf, tree)
+
+
+def as_finite(array: Any, name: str, dtype: Any) -> Any:
+    """The array in `dtype`; concrete values must be finite there."""
+    if array.dtype != dtype or getattr(array, "weak_type", False):
+        with np.errstate(over="ignore"):
+            array = array.astype(dtype)
+    if is_traced(array):
+        return array
+    on_host = isinstance(array, np.ndarray) or next(iter(array.devices())).platform == "cpu"
+    view = np.asarray(array) if on_host else array
+    # The extremes show any NaN or inf without a temporary as large as the array.
+    extremes = (view.min(), view.max())
+    if not is_traced(extremes) and not np.isfinite(extremes).all():
+        raise ValueError(f"{name} holds NaN or inf as {np.dtype(dtype)}; drop or fill such entries")
+    return array
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first rule that is known to fail."""
+    for holds, message in rules:
+        if not is_traced(holds) and not np.all(holds):
+            raise ValueError(message)
+
+
+def all_hold(rules: Iterable[Rule]) -> jax.Array:
+    return jnp.array([jnp.all(holds) for holds, _ in rules], bool).all()
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    if isinstance(value, bool) or value not in tuple(choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}{hint(value, choices)}")
+
+
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def check_range(value: Any, name: str, interval: str, whole: bool = False) -> None:
+    """Check a plain number against an interval written like "(0, 1]"."""
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Integral if whole else numbers.Real
+    ):
+        raise TypeError(f"{name} must be a {'whole' if whole else 'plain'} number, not {value!r}")
+    low, high = map(float, interval[1:-1].split(","))
+    number: Any = value
+    above = number >= low if interval[0] == "[" else number > low
+    below = number <= high if interval[-1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {interval}, not {value}")
+
+
+def hint(word: Any, choices: Collection[Any]) -> str:
+    """The nearest spelling among the choices, as the end of a message."""
+    by_lower_case = {str(choice).lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    return f"; did you mean {by_lower_case[close[0]]!r}?" if close else ""

@@ -1,0 +1,94 @@
+"""Small numerical tools that stay finite, with finite gradients, at zero."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def eps(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """A product at full precision; accelerators default to TF32 or bfloat16.
+
+    On a CPU it is also the quickest sum: one kernel, where `jnp.sum` takes three.
+    """
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def divide(a: Any, b: Any, at_zero: Any = 0.0) -> Array:
+    """a / b, or `at_zero` where b is 0."""
+    return jnp.where(b == 0, at_zero, a / jnp.where(b == 0, 1, b))
+
+
+def power(base: Array, exponent: float) -> Array:
+    """base ** exponent for base >= 0, taken as 0 at 0."""
+    safe = jnp.where(base == 0, 1, base)
+    return jnp.where(base == 0, 0, jnp.sqrt(safe) if exponent == 0.5 else safe**exponent)
+
+
+def norm(v: Array) -> Array:
+    return power(dot(v, v), 0.5)
+
+
+def soft_threshold(z: Array, threshold: Any) -> Array:
+    return z - jnp.clip(z, -threshold, threshold)
+
+
+def centre(values: Array, weights: Array | None) -> Array:
+    """Subtract the weighted mean over rows. Constant columns become exactly 0."""
+    if weights is None:
+        shifted = values - values[0]
+        return shifted - shifted.mean(0)
+    shifted = values - values[jnp.argmax(weights)]
+    return shifted - dot(weights, shifted) / weights.sum()
+
+
+def find_root(rising: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Solve rising(t) = 0 in [low, high], entry by entry, by Newton steps kept in a bracket.
+
+    The result carries the implicit derivative with respect to whatever `rising` closes over.
+    """
+    low, high = lax.stop_gradient(tuple(jnp.broadcast_arrays(low, high)))
+    floor = eps(low) * (high - low) * 1e-3
+
+    def value_and_slope(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(rising, (t,), (jnp.ones_like(t),))
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, low, high, moved, count = state
+        value, slope = lax.stop_gradient(value_and_slope(t))
+        low, high = jnp.where(value < 0, t, low), jnp.where(value > 0, t, high)
+        newton = t - divide(value, slope, jnp.inf)
+        trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - t) < moved)
+        # Every eighth step bisects, which bounds the work where Newton creeps.
+        trusted &= jnp.isfinite(slope) & (count % 8 != 7)
+        new = jnp.where(trusted, newton, (low + high) / 2)
+        new = jnp.where((value == 0) | (moved == 0), t, new)
+        moved = jnp.abs(new - t)
+        moved = jnp.where(moved > 2 * eps(t) * jnp.abs(t) + floor, moved, 0)
+        return new, low, high, moved, count + 1
+
+    start = ((low + high) / 2, low, high, high - low, jnp.int32(0))
+    root = lax.while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), refine, start)[0]
+    value, slope = value_and_slope(root)
+    correction = divide(value, lax.stop_gradient(slope))
+    return root - (correction - lax.stop_gradient(correction))
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """The value itself, or under `vmap` its largest over the batch.
+
+    A `cond` or `switch` on the result takes one branch for the whole batch instead of all.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(value.max(0) if batched[0] else value), False

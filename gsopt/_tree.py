@@ -1,0 +1,66 @@
+"""Frozen dataclasses that are JAX pytrees."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+#: A condition on values, and the error message for when it fails.
+Rule = tuple[Any, str]
+
+
+def static(**options: Any) -> Any:
+    """A field that shapes the compiled program, so a new value recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Node:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    JAX rebuilds pytrees around tracers and placeholders, so rebuilding skips the constructor and
+    its input checks.
+    """
+
+    _dataclass_options: ClassVar[dict[str, bool]] = {"eq": False}
+
+    def __init_subclass__(cls) -> None:
+        dataclass: Any = dataclasses.dataclass(frozen=True, **cls._dataclass_options)(cls)
+        fields = dataclasses.fields(dataclass)
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, constants = flatten(node)
+            return list(zip(keys, children, strict=True)), constants
+
+        def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + traced, (*constants, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+    def _rules(self) -> Iterator[Rule]:
+        """Conditions on traced fields: errors when concrete, a status under a trace."""
+        yield from ()
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

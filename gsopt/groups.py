@@ -1,0 +1,236 @@
+"""Partitions of the coefficients: the only code that knows how groups are laid out."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced
+from gsopt._numerics import divide, power
+from gsopt._ranking import top
+from gsopt._tree import Node, Rule, static
+
+
+class Groups(Node):
+    """A partition of `n` coefficients into `count` groups.
+
+    `groups` is a size (equal contiguous groups, which needs `n`), one label per coefficient, a
+    list of index lists, or another `Groups`. Per-group results follow `labels`: sorted label
+    order, or list order.
+
+    >>> groups = Groups(["b", "a", "b"])
+    >>> groups.labels, groups.sizes.tolist()
+    (('a', 'b'), [1, 2])
+    >>> groups.norms(jnp.array([3.0, 1.0, 4.0])).tolist()
+    [1.0, 5.0]
+    """
+
+    n: int = static()
+    count: int = static()
+    _largest: int = static()
+    _names: tuple[Any, ...] | None = static()
+    _ids: Any  # each coefficient's group; None for equal contiguous groups
+
+    def __init__(self, groups: Any, n: int | None = None) -> None:
+        if isinstance(groups, Groups):
+            vars(self).update(vars(groups))
+        elif is_traced(groups):
+            raise TypeError(
+                "groups cannot be traced; build gsopt.Groups(groups) outside jit and pass that"
+            )
+        elif isinstance(groups, numbers.Number) or getattr(groups, "ndim", None) == 0:
+            size = int(as_count(groups, "groups"))
+            if n is None:
+                raise ValueError(
+                    f"a group size needs the number of coefficients: Groups({size}, n)"
+                )
+            if size < 1 or n % size:
+                raise ValueError(
+                    f"groups={size} does not divide the {n} coefficients into equal groups; "
+                    "pass one label per coefficient instead"
+                )
+            vars(self).update(n=n, count=n // size, _largest=size, _names=None, _ids=None)
+        else:
+            ids, names = _parse(groups, n)
+            sizes = np.bincount(ids)
+            equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
+            vars(self).update(n=ids.size, count=sizes.size, _largest=int(sizes.max()))
+            vars(self).update(_names=names, _ids=None if equal else ids.astype(np.int32))
+        if n is not None and self.n != n:
+            raise ValueError(f"groups covers {self.n} coefficients, but there are {n}")
+
+    def __repr__(self) -> str:
+        return f"Groups(n={self.n}, count={self.count})"
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The groups' labels, in the order of every per-group result."""
+        return self._names or tuple(range(self.count))
+
+    @property
+    def sizes(self) -> Array:
+        return self.sum(jnp.ones(self.n, jnp.int32))
+
+    def sum(self, values: Array) -> Array:
+        """Add up one value per coefficient into one per group."""
+        if self._ids is None:
+            return values.reshape(self.count, -1).sum(1)
+        return jax.ops.segment_sum(values, self._ids, self.count)
+
+    def max(self, values: Array) -> Array:
+        """The largest of each group's nonnegative values."""
+        if self._ids is None:
+            return values.reshape(self.count, -1).max(1)
+        return jnp.zeros(self.count, values.dtype).at[self._ids].max(values)
+
+    def expand(self, values: Any) -> Array:
+        """Repeat one value per group for each of the group's coefficients."""
+        values = jnp.asarray(values)
+        if values.ndim == 0:
+            return values
+        if self._ids is None:
+            return jnp.broadcast_to(values[:, None], (self.count, self._largest)).ravel()
+        return values[self._ids]
+
+    def support(self, x: Array) -> Array:
+        """Which groups hold a nonzero coefficient."""
+        return self.max(x != 0)
+
+    def norms(self, x: Array, p: float = 2) -> Array:
+        """Each group's l_p norm. Its gradient at a zero group is 0."""
+        if p == 2:
+            return power(self.sum(x * x), 0.5)
+        sizes = x * jnp.sign(x)
+        if p == 1:
+            return self.sum(sizes)
+        peak = self.max(sizes)
+        if p == np.inf:
+            return peak
+        # Dividing by the peak keeps high powers from overflowing.
+        return peak * power(self.sum(power(divide(sizes, self.expand(peak)), p)), 1 / p)
+
+    def _keep(self, x: Array, chosen: Array) -> Array:
+        """x on the chosen groups, and exactly 0 elsewhere."""
+        return jnp.where(self.expand(chosen), x, 0)
+
+    def _gather(self, chosen: Array, capacity: int) -> "Gathered":
+        """Pack the chosen groups, which must fit, into `capacity` coefficients."""
+        slots = self._slots(capacity)
+        members = jnp.nonzero(chosen, size=slots, fill_value=self.count)[0]
+        ids = None
+        if self._ids is None:
+            columns = (members[:, None] * self._largest + jnp.arange(self._largest)).ravel()
+        else:
+            columns = jnp.nonzero(self.expand(chosen), size=capacity, fill_value=self.n)[0]
+            slot_of = self.expand(jnp.cumsum(chosen, dtype=jnp.int32) - 1)
+            ids = slot_of.at[columns].get(mode="fill", fill_value=slots - 1)
+        packed = self._replace(n=columns.size, count=slots, _names=None, _ids=ids)
+        return Gathered(packed, members, columns)
+
+    def _slots(self, capacity: int) -> int:
+        """The most groups that fit in `capacity` coefficients."""
+        return min(self.count, capacity // self._largest if self._ids is None else capacity)
+
+    def _running_totals(self, values: Array) -> tuple[Array, Array, Array]:
+        """For each value: its rank in its group from the largest down, counted from 1, and the
+        sum and the sum of squares of the values up to that rank."""
+        ids = self.expand(jnp.arange(self.count))
+        if self._ids is None:
+            order = jnp.argsort(-values.reshape(self.count, -1)).ravel() + ids * self._largest
+        else:
+            order = jnp.lexsort((-values, ids))
+        ranked = values[order]
+        totals = jnp.stack([jnp.ones_like(ranked), ranked, ranked * ranked])
+        ids, shift = ids[order], 1
+        while shift < self._largest:  # a scan by doubling that stays inside each group
+            same = (jnp.roll(ids, shift) == ids) & (jnp.arange(self.n) >= shift)
+            totals += jnp.where(same, jnp.roll(totals, shift, axis=1), 0)
+            shift *= 2
+        rank, total, squares = jnp.zeros_like(totals).at[:, order].set(totals)
+        return rank, total, squares
+
+
+class Gathered(NamedTuple):
+    """Some groups packed together. Unused places hold an index past the end."""
+
+    groups: Groups
+    members: Array  # the original index of each packed group
+    columns: Array  # the original index of each packed coefficient
+
+
+def _parse(groups: Any, n: int | None) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """Each coefficient's group number, and the labels unless they are 0, 1, 2, ..."""
+    if isinstance(groups, str | dict | set) or not hasattr(groups, "__len__") or not len(groups):
+        raise TypeError("groups must be a size, one label per coefficient or a list of index lists")
+    labels = np.asarray(groups) if hasattr(groups, "__array__") else groups
+    if np.ndim(labels[0]) > 0:
+        return _parse_index_lists(labels, n), None
+    if getattr(labels, "dtype", object) == np.dtype(object):
+        kinds = {isinstance(label, str) for label in labels}
+        if len(kinds) > 1 or not all(np.isscalar(label) for label in labels):
+            raise TypeError("the labels in groups must be all numbers or all strings, none missing")
+        labels = np.asarray(list(labels))
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        raise ValueError("groups holds a NaN or inf label; give every coefficient a group")
+    unique, ids = np.unique(labels, return_inverse=True)
+    names = tuple(unique.tolist())
+    return ids, None if names == tuple(range(len(names))) else names
+
+
+def _parse_index_lists(lists: Any, n: int | None) -> np.ndarray:
+    members = [np.asarray(indices) for indices in lists]
+    for number, indices in enumerate(members):
+        if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
+            raise ValueError(f"groups[{number}] must be a nonempty list of integer indices")
+    flat = np.concatenate(members).astype(np.int64)
+    indices, uses = np.unique(flat, return_counts=True)
+    if (uses > 1).any():
+        raise ValueError(
+            f"groups must not overlap, but index {indices[uses > 1][0]} appears twice; to model "
+            "overlap, give each group its own copy of the shared column and add the copies' "
+            "coefficients afterwards"
+        )
+    n = flat.size if n is None else n
+    if (missing := np.setdiff1d(np.arange(n), indices)).size:
+        raise ValueError(f"groups leaves out index {missing[0]}; every coefficient needs a group")
+    if (stray := indices[(indices < 0) | (indices >= n)]).size:
+        raise ValueError(f"groups holds index {stray[0]}, outside 0 to {n - 1}")
+    ids = np.empty(n, np.int32)
+    ids[flat] = np.repeat(np.arange(len(members)), [len(indices) for indices in members])
+    return ids
+
+
+def count_rule(s: Any, groups: Groups) -> Rule:
+    message = f"s must lie between 0 and the number of groups, {groups.count}"
+    return (s >= 0) & (s <= groups.count), message
+
+
+def with_groups(x: Any, groups: Any, name: str) -> tuple[Array, Groups]:
+    """A user's coefficients as a flat float array, with their groups."""
+    x = as_array(x, name)
+    return jnp.asarray(x, float_dtype(x)).ravel(), Groups(groups, x.size)
+
+
+def keep_largest(x: Array, groups: Groups, s: Any) -> Array:
+    scaled = divide(x, jnp.abs(x).max())  # so that squares neither overflow nor vanish
+    scores = jnp.maximum(groups.sum(scaled * scaled), jnp.finfo(x.dtype).tiny)
+    # A NaN must show in the result, not be dropped with its group.
+    return jnp.where(jnp.isfinite(x), groups._keep(x, top(scores * groups.support(x), s)), x)
+
+
+def project(x: Any, groups: Any, s: Any) -> Array:
+    """Keep the `s` groups of largest Euclidean norm and zero the rest. Ties go to the first.
+
+    >>> project([1.0, 1.0, 3.0, 0.0, 0.0, 2.0], 2, 2).tolist()
+    [0.0, 0.0, 3.0, 0.0, 0.0, 2.0]
+    """
+    flat, groups = with_groups(x, groups, "x")
+    s = as_count(s, "s")
+    enforce([count_rule(s, groups)])
+    return _keep_largest_compiled(flat, groups, s).reshape(as_array(x, "x").shape)
+
+
+_keep_largest_compiled = jax.jit(keep_largest)

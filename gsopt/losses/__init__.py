@@ -1,0 +1,10 @@
+"""Losses: callable pytrees, summed over rows.
+
+Each takes `A` and `b`, then its own parameter if it has one, and the keywords `sample_weight=None`
+and `intercept=False`. The intercept is unpenalised and belongs to no group.
+"""
+
+from gsopt.losses._likelihood import Logistic, Poisson
+from gsopt.losses._residual import Huber, LeastSquares, LrNorm
+
+__all__ = ["Huber", "LeastSquares", "Logistic", "LrNorm", "Poisson"]

@@ -1,0 +1,5 @@
+"""Linear maps: the only code that multiplies by A. Internal."""
+
+from gsopt.operators._maps import Dense, Identity, Operator, Scaled
+
+__all__ = ["Dense", "Identity", "Operator", "Scaled"]

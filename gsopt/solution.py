@@ -1,0 +1,79 @@
+"""What every solve returns."""
+
+import enum
+
+import jax
+import numpy as np
+from jax import Array
+
+from gsopt._tree import Node
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds these numbers."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    INVALID = 4
+    UNBOUNDED = 5
+
+
+ADVICE = {
+    Status.MAX_STEPS: "it ran out of steps; raise max_steps or tol",
+    Status.STALLED: "it can get no closer; raise tol, or use float64",
+    Status.NONFINITE: "the loss or its gradient is NaN or inf; check the data's scale and x0",
+    Status.INVALID: "an argument is outside its range",
+    Status.UNBOUNDED: "the classes are separable, so no finite x is best; add a convex penalty",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager solve ended without converging."""
+
+
+class Solution(Node):
+    """The result of a solve. Under `vmap` or from `path`, every field has a leading axis.
+
+    Attributes:
+        x: The coefficients, exactly 0 off the support.
+        intercept: The fitted intercept, or 0 if the loss has none.
+        support: One bool per group.
+        objective: The value that the problem minimises, at `x`.
+        optimality: The method's certificate, relative to the scale of the problem.
+        steps: The steps that the method took.
+        status: A `Status` number.
+        history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
+    """
+
+    x: Array
+    intercept: Array
+    support: Array
+    objective: Array
+    optimality: Array
+    steps: Array
+    status: Array
+    history: dict[str, Array] | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the method finished with `optimality <= tol`."""
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if not leaves or any(
+            isinstance(leaf, jax.core.Tracer) or not hasattr(leaf, "dtype") for leaf in leaves
+        ):
+            return f"Solution({', '.join(f'{name}={v!r}' for name, v in vars(self).items())})"
+        status, support = np.asarray(self.status), np.asarray(self.support)
+        if status.ndim:
+            codes, counts = np.unique(status, return_counts=True)
+            ends = [f"{k} {Status(c).name.lower()}" for c, k in zip(codes, counts, strict=True)]
+            return f"Solution(batch of shape {status.shape}: {', '.join(ends)})"
+        return (
+            f"Solution({Status(int(status)).name.lower()} after {self.steps} steps, "
+            f"{support.sum()} of {support.size} groups, objective={self.objective:.6g}, "
+            f"optimality={self.optimality:.1e})"
+        )

@@ -1,0 +1,31 @@
+"""Group penalties: pytrees with `value(x, groups)` and an exact `prox(z, groups, step)`.
+
+Each takes `lam` first, then its own parameters, and the keywords `weights=None` (one per group,
+multiplying its penalty: 0 frees it, inf excludes it) and `nonnegative=False`.
+"""
+
+from gsopt.penalties._concave import (
+    GroupCappedL1,
+    GroupCappedLog,
+    GroupL0,
+    GroupLog,
+    GroupMCP,
+    GroupSCAD,
+)
+from gsopt.penalties._convex import GroupElasticNet, GroupLasso, SparseGroupLasso
+from gsopt.penalties._lq import GroupLq
+from gsopt.penalties._trimmed import GroupTrimmed
+
+__all__ = [
+    "GroupCappedL1",
+    "GroupCappedLog",
+    "GroupElasticNet",
+    "GroupL0",
+    "GroupLasso",
+    "GroupLog",
+    "GroupLq",
+    "GroupMCP",
+    "GroupSCAD",
+    "GroupTrimmed",
+    "SparseGroupLasso",
+]

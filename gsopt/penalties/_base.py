@@ -1,0 +1,190 @@
+"""What every penalty shares: lam, group weights, and the sign constraint."""
+
+import abc
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, fields
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt._checks import as_array, as_parameter, cast, check_flag, enforce
+from gsopt._numerics import divide, dot
+from gsopt._tree import Node, Rule, static
+from gsopt.groups import Groups, with_groups
+
+
+class Penalty(Node, abc.ABC):
+    """sum_g weights_g * cost(x_g). A weight of 0 frees a group, and inf excludes it."""
+
+    lam: Any = 1.0
+    _: KW_ONLY
+    weights: Any = None
+    nonnegative: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        check_flag(self.nonnegative, "nonnegative")
+        for field in fields(self):  # type: ignore[arg-type]
+            name, value = field.name, getattr(self, field.name)
+            if field.metadata.get("static") or name == "s" or (name == "weights" and value is None):
+                continue
+            vars(self)[name] = as_parameter(value, name, ndim=int(name == "weights")) * 1.0
+        enforce(self._rules())
+
+    def value(self, x: Any, groups: Any) -> Array:
+        """The penalty at x; inf if x is nonzero on an excluded group or breaks `nonnegative`."""
+        x, groups = with_groups(x, groups, "x")
+        return _compiled_value(self._for(groups, x.dtype), x, groups)
+
+    def prox(self, z: Any, groups: Any, step: Any = 1.0) -> Array:
+        """A global minimiser of ||x - z||^2 / 2 + step * value(x)."""
+        flat, groups = with_groups(z, groups, "z")
+        step = cast(as_parameter(step, "step") * 1.0, flat.dtype)
+        enforce([((step >= 0) & (step < np.inf), "step must be finite and not negative")])
+        x = _compiled_prox(self._for(groups, flat.dtype), flat, groups, step)
+        return x.reshape(as_array(z, "z").shape)
+
+    # What a penalty defines.
+
+    @abc.abstractmethod
+    def _costs(self, x: Array, groups: Groups) -> Array:
+        """Each group's penalty at weight 1."""
+
+    @abc.abstractmethod
+    def _shrink(self, z: Array, groups: Groups, steps: Array) -> Array:
+        """The prox at weight 1, given one step per group."""
+
+    @property
+    def _convex(self) -> bool:
+        return False
+
+    @property
+    def _has_prox(self) -> bool:
+        return True
+
+    @property
+    def _separable(self) -> bool:
+        """Whether groups are penalised apart, so that each may take a step of its own."""
+        return True
+
+    def _rules(self) -> Iterator[Rule]:
+        yield (self.lam >= 0) & (self.lam < np.inf), "lam must be finite and not negative"
+        if self.weights is not None:
+            yield self.weights >= 0, "weights must not be negative or NaN"
+
+    def _group_rules(self, groups: Groups) -> Iterator[Rule]:
+        yield from ()
+
+    def _zeroing_lams(self, z: Array, groups: Groups, steps: Array) -> Array:
+        """For each group, the least lam at which `_shrink` gives 0. Closed forms override this."""
+
+        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            alive = groups.support(self._replace(lam=jnp.exp(middle))._shrink(z, groups, steps))
+            return jnp.where(alive, middle, bracket[0]), jnp.where(alive, bracket[1], middle)
+
+        limits = jnp.finfo(z.dtype)
+        reach = jnp.full(groups.count, 0.9 * np.log(limits.max), z.dtype)
+        _, high = lax.fori_loop(0, limits.bits, bisect, (-reach, reach))
+        return jnp.exp(high) * groups.support(z)
+
+    # What solvers call.
+
+    def _for(self, groups: Groups, dtype: Any) -> Self:
+        """The penalty checked against the groups, in the problem's dtype."""
+        if self.weights is not None and self.weights.shape != (groups.count,):
+            raise ValueError(
+                f"weights needs one entry per group, {groups.count}, but has shape "
+                f"{self.weights.shape}"
+            )
+        enforce(self._group_rules(groups))
+        return cast(self, dtype)
+
+    def _weights(self, groups: Groups) -> tuple[Array, Array]:
+        """The finite weights, and which groups are allowed. Apart, they never form inf * 0."""
+        if self.weights is None:
+            return jnp.ones(groups.count, self.lam.dtype), jnp.ones(groups.count, bool)
+        allowed = self.weights != np.inf
+        return jnp.where(allowed, self.weights, 0), jnp.asarray(allowed)
+
+    def _admit(self, z: Array, groups: Groups) -> Array:
+        """The nearest point at which the penalty is finite."""
+        z = jnp.maximum(z, 0) if self.nonnegative else z
+        return z if self.weights is None else groups._keep(z, self._weights(groups)[1])
+
+    def _value(self, x: Array, groups: Groups) -> Array:
+        """The penalty at an admitted x."""
+        return dot(self._weights(groups)[0], self._costs(x, groups))
+
+    def _prox(self, z: Array, groups: Groups, steps: Any) -> Array:
+        """The prox for one step, or one per group."""
+        return self._shrink(self._admit(z, groups), groups, steps * self._weights(groups)[0])
+
+    def _prox_and_value(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
+        x = self._prox(z, groups, steps)
+        return x, self._value(x, groups)
+
+    def _entry_lams(self, z: Array, groups: Groups, steps: Any) -> Array:
+        """For each group, the lam below which the prox of z keeps it; inf for a free group."""
+        weights, allowed = self._weights(groups)
+        steps = steps * jnp.where(weights > 0, weights, 1)
+        lams = self._zeroing_lams(self._admit(z, groups), groups, steps)
+        return jnp.where(allowed & (weights == 0), jnp.inf, lams)
+
+    def _take(self, members: Array) -> Self:
+        """The penalty on some of the groups."""
+        if self.weights is None:
+            return self
+        return self._replace(weights=jnp.take(self.weights, members, mode="fill", fill_value=1))
+
+
+class NormPenalty(Penalty):
+    """A function of each group's norm. For the l_2 norm, the prox is a scalar prox of the norm."""
+
+    @property
+    def _p(self) -> float:
+        return getattr(self, "p", 2)
+
+    @abc.abstractmethod
+    def _profile(self, t: Array) -> Array:
+        """The penalty of a group of norm t."""
+
+    @abc.abstractmethod
+    def _shrink_norm(self, t: Array, steps: Array) -> Array:
+        """The global minimiser of (u - t)^2 / 2 + step * profile(u) over u >= 0."""
+
+    def _costs(self, x: Array, groups: Groups) -> Array:
+        return self._profile(groups.norms(x, self._p))
+
+    def _shrink(self, z: Array, groups: Groups, steps: Array) -> Array:
+        norms = groups.norms(z)
+        free = steps * self.lam == 0
+        kept = jnp.where(free, 1, divide(self._shrink_norm(norms, steps), norms))
+        return groups._keep(z * groups.expand(kept), kept != 0)
+
+
+class ConcavePenalty(NormPenalty):
+    """A concave function of the group norms: what reweighting methods linearise."""
+
+    @abc.abstractmethod
+    def _slope(self, t: Array) -> Array:
+        """The profile's right derivative, which may be inf at 0."""
+
+    def _tangent_weights(self, norms: Array, groups: Groups) -> Array:
+        """The weights of the group lasso that touches this penalty from above at these norms."""
+        weights, allowed = self._weights(groups)
+        slopes = jnp.where(weights * self.lam == 0, 0, weights * self._slope(norms))
+        return jnp.where(allowed, slopes, jnp.inf)
+
+
+@jax.jit
+def _compiled_value(penalty: Penalty, x: Array, groups: Groups) -> Array:
+    admitted = penalty._admit(x, groups)
+    return penalty._value(x, groups) + jnp.where((jnp.abs(admitted - x) > 0).any(), jnp.inf, 0)
+
+
+@jax.jit
+def _compiled_prox(penalty: Penalty, z: Array, groups: Groups, step: Array) -> Array:
+    return jnp.where(jnp.isnan(z), z, penalty._prox(z, groups, step))

@@ -1,0 +1,73 @@
+"""The proximal-gradient step: Barzilai-Borwein lengths under a nonmonotone search."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gsopt._numerics import dot, eps
+from gsopt._tree import select
+from gsopt.losses._base import Loss, Point
+
+#: (z, step) -> the prox of z, and the penalty there.
+Shrink = Callable[[Array, Array], tuple[Array, Array]]
+
+MEMORY = 0.7  # how much of the past the reference value keeps
+DECREASE = 1e-4  # the share of the model's decrease that a step must deliver
+
+
+class Search(NamedTuple):
+    point: Point
+    penalty: Array
+    curvature: Array  # the next step's length is its inverse
+    reference: Array  # a running mean of past objectives, which a step must beat
+    memory: Array  # the weight of that mean
+    change: Array  # ||dx||^2 / ||x||^2 of the last try, or inf if it was rejected
+
+    @property
+    def objective(self) -> Array:
+        return self.point.value + self.penalty
+
+    @property
+    def accepted(self) -> Array:
+        return self.change < jnp.inf
+
+
+def begin(point: Point, penalty: Array, curvature: Array) -> Search:
+    one = jnp.ones_like(curvature)
+    return Search(point, penalty, curvature, point.value + penalty, one, one * jnp.inf)
+
+
+def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> Search:
+    """Try x+ = prox(x - gradient / L), then accept it or double L.
+
+    The test is F(x+) <= reference - c L ||x+ - x||^2 / 2, eq. (20) of Jiang et al., with a slack
+    of a few ulps. Accepting sets L to the curvature along the step. A rejection is a step of its
+    own rather than an inner loop, so problems in a batch never wait for each other. `metric`
+    scales each coefficient's step.
+    """
+    old, curvature = search.point, search.curvature
+    x, penalty = shrink(old.x - old.gradient / (curvature * metric), 1 / curvature)
+    new = loss._at(x)
+
+    move = x - old.x
+    length, size = dot(metric * move, move), dot(metric * x, x)
+    bend = dot(move, new.gradient - old.gradient)
+    objective = new.value + penalty
+    slack = 4 * eps(x) * jnp.abs(search.reference)
+    lower = objective <= search.reference + slack - DECREASE * curvature * length / 2
+    # A step too short to move x is accepted, which ends a search that rounding defeats.
+    accept = (lower | (length == 0)) & jnp.isfinite(bend)
+
+    memory = MEMORY * search.memory + 1
+    accepted = Search(
+        point=new,
+        penalty=penalty,
+        curvature=jnp.where(bend > 0, jnp.maximum(bend / length, 1e-6 * curvature), curvature),
+        reference=search.reference + (objective - search.reference) / memory,
+        memory=memory,
+        change=jnp.where(length == 0, 0, length / jnp.maximum(size, length)),
+    )
+    rejected = search._replace(curvature=2 * curvature, change=jnp.full_like(length, jnp.inf))
+    return select(accept, accepted, rejected)

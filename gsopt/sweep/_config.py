@@ -1,0 +1,133 @@
+"""Reading and checking a sweep's config."""
+
+import hashlib
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gsopt._checks import check_choice, check_flag, check_range, hint
+from gsopt.sweep._grid import OWN_MATRIX, Grid
+from gsopt.sweep._matrix_file import read_matrix
+from gsopt.sweep._method import Method
+from gsopt.sweep._text import check_keys, open_text
+from gsopt.sweep.instances import MATRICES
+
+MAX_BYTES = 2**20
+MAX_METHODS = 32
+MAX_ROWS = 100_000_000
+
+RUN_DEFAULTS = {
+    "trials": 100,
+    "seed": 0,
+    "dtype": "float32",
+    "success": "exact_support",
+    "share_matrix": False,
+    "batch": None,
+}
+
+
+class Config:
+    """A checked config, from a TOML file, the name of a bundled one, or a dict."""
+
+    def __init__(self, source: Any) -> None:
+        path = None if isinstance(source, dict) else _locate(Path(source))
+        tables = _read(path) if path else json.loads(json.dumps(source, default=_plain))
+        check_keys(tables, "the config", ("instance", "run", "method"))
+
+        check_keys(tables.get("run", {}), "[run]", RUN_DEFAULTS)
+        run: dict[str, Any] = RUN_DEFAULTS | tables.get("run", {})
+        self.trials, self.seed, self.batch = run["trials"], run["seed"], run["batch"]
+        self.success, self.share_matrix = run["success"], run["share_matrix"]
+        check_range(self.trials, "trials", "[1, inf)", whole=True)
+        check_range(self.seed, "seed", "[0, inf)", whole=True)
+        check_range(1 if self.batch is None else self.batch, "batch", "[1, 65536]", whole=True)
+        check_flag(self.share_matrix, "share_matrix")
+        check_choice(run["dtype"], "dtype", ("float32", "float64"))
+        self.dtype = np.dtype(run["dtype"])
+        if self.success != "exact_support":
+            check_range(self.success, 'success, unless it is "exact_support",', "(0, inf)")
+
+        listed = tables.get("method")
+        if not isinstance(listed, list) or not 0 < len(listed) <= MAX_METHODS:
+            raise ValueError(f"the config needs 1 to {MAX_METHODS} [[method]] tables")
+        self.methods = [Method(table) for table in listed]
+        labels = [method.label for method in self.methods]
+        if twins := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"two methods are called {twins[0]!r}; give each its own label")
+
+        self.matrix: np.ndarray | None = None
+        self.grid = Grid(self._with_matrix(tables.get("instance", {}), path))
+        for cell in self.grid.cells if self.matrix is not None else ():
+            if cell.m > len(self.matrix) or cell.n != self.matrix.shape[1]:  # type: ignore
+                shape = " x ".join(map(str, np.shape(self.matrix)))  # type: ignore[arg-type]
+                raise ValueError(f"m={cell.m}, n={cell.n} does not fit the {shape} matrix file")
+        if len(self.grid.cells) * self.trials * len(labels) > MAX_ROWS:
+            raise ValueError(f"cells x trials x methods is past the limit of {MAX_ROWS:,}")
+
+        #: All that decides the results. Defaults are left out, so a new key changes no old folder.
+        self.identity = {
+            "instance": self.grid.axes,
+            "run": {k: v for k, v in run.items() if v != RUN_DEFAULTS[k] and k != "batch"}
+            | {"trials": self.trials},
+            "method": [method.table | {"label": method.label} for method in self.methods],
+        }
+        if self.matrix is not None:
+            self.identity["matrix_sha256"] = hashlib.sha256(self.matrix.data).hexdigest()
+        # JSON has no inf, which r, p and weights may be.
+        self.identity = json.loads(json.dumps(self.identity), parse_constant=str)
+
+    def _with_matrix(self, instance: Any, config_path: Path | None) -> Any:
+        """Read the matrix file if there is one, and fill in the sizes that it gives."""
+        given = instance.get("matrix") if isinstance(instance, dict) else None
+        if given == OWN_MATRIX or (isinstance(given, list) and OWN_MATRIX in given):
+            raise ValueError("matrix must be families or one file's path")
+        if not isinstance(given, str) or given in MATRICES:
+            return instance
+        path = Path(given.replace("\\", "/")).expanduser()
+        if not path.suffix:
+            families = ", ".join(MATRICES)
+            raise ValueError(f"matrix {given!r} is not {families} or a file{hint(given, MATRICES)}")
+        beside = config_path.parent / path if config_path else path
+        self.matrix = read_matrix(
+            beside if beside.exists() or not path.exists() else path, self.dtype
+        )
+        m, n = self.matrix.shape
+        sizes = {"n": n} if "m_over_n" in instance else {"n": n, "m": m}
+        return sizes | instance | {"matrix": OWN_MATRIX}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Path):
+        return str(value)
+    if isinstance(value, range) and len(value) <= MAX_BYTES:
+        return list(value)
+    raise TypeError(f"a config holds numbers, text, lists and tables, not {value!r}")
+
+
+def _locate(path: Path) -> Path:
+    if path.is_file():
+        return path
+    package = Path(__file__).parents[1]
+    # A wheel carries the configs inside the package, and a checkout beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    bundled = {file.stem: file for file in sorted(folder.glob("*.toml"))}
+    if str(path) not in bundled:
+        raise ValueError(f"no config file {path}; the bundled ones are {', '.join(bundled)}")
+    return bundled[str(path)]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_BYTES:,} bytes for a config")
+    try:
+        with open_text(path) as file:
+            return tomllib.loads(file.read().rstrip("\x1a"))
+    except UnicodeError:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None

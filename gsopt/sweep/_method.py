@@ -1,0 +1,110 @@
+"""A [[method]] table: how one solver is called on an instance."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt import losses, penalties, problems, solvers
+from gsopt._checks import check_choice, check_flag, check_range
+from gsopt.groups import Groups, keep_largest
+from gsopt.solution import Solution
+from gsopt.sweep._text import check_keys
+from gsopt.sweep.instances import NOISES
+
+KEYS = ("solver", "label", "loss", "penalty", "tol", "max_steps", "project", "s_offset")
+KEYS += ("lam_ratio", "budget", "budget_ratio")  # type: ignore[assignment]
+
+#: As the value of a solver's `s` or `noise`, it stands for the cell's.
+FROM_CELL = "instance"
+
+
+class Method:
+    def __init__(self, table: Any) -> None:
+        if not isinstance(table, dict) or "solver" not in table:
+            raise ValueError('each [[method]] needs a key like solver = "HIWT"')
+        self.table, name = table, table["solver"]
+        check_choice(name, "solver", ("default", *solvers.__all__))
+        self.solver: Any = None if name == "default" else getattr(solvers, name)
+        options = _fields(self.solver) if self.solver else []
+        check_keys(table, f"[[method]] {name}", (*KEYS, *options))
+        self.options = {key: table[key] for key in options if key in table}
+
+        shown = [f"{key}={value}" for key, value in self.options.items()]
+        if "penalty" in table:
+            shown.insert(0, _build(table["penalty"], "penalty", penalties)[0].__name__)
+        self.label = table.get("label", f"{name} ({', '.join(shown)})" if shown else name)
+        if not (isinstance(self.label, str) and self.label.isprintable() and self.label.strip()):
+            raise ValueError(f"label must be one line of text, not {self.label!r}")
+        self.label = self.label.strip()
+        check_range(len(self.label), "the length of label", "[1, 200]")
+
+        check_flag(table.get("project", False), "project")
+        check_range(table.get("s_offset", 0), "s_offset", "[-1e9, 1e9]", whole=True)
+        tuning = [key for key in ("lam_ratio", "budget", "budget_ratio") if key in table]
+        if len(tuning) > 1 or (tuning and "penalty" not in table):
+            raise ValueError(
+                "lam_ratio, budget and budget_ratio need a penalty and exclude each other"
+            )
+        for key in tuning:
+            check_range(table[key], key, "[0, inf)")
+
+    def solve(self, A: Array, b: Array, groups: Groups, known: dict[str, Any]) -> Solution:
+        """Solve from the data and what is `known` of the cell: m, s, noise and noise_type.
+
+        Rows past m are padding.
+        """
+        table = self.table
+        s = jnp.clip(known["s"] + table.get("s_offset", 0), 0, groups.count)
+        given = {"s": s, "noise": known["noise"]}
+        used = None if isinstance(known["m"], int) else (jnp.arange(len(b)) < known["m"]) * 1.0
+        usual = "Logistic" if known["noise_type"] == "logistic" else "LeastSquares"
+        kind, arguments = _build(table.get("loss", usual), "loss", losses)
+        loss = kind(A, b, sample_weight=used, **arguments)
+
+        common = {key: table.get(key) for key in ("tol", "max_steps")}
+        if self.solver:
+            options = {k: given.get(k, v) if v == FROM_CELL else v for k, v in self.options.items()}
+            common["method"] = self.solver(**options)
+        if "penalty" not in table:
+            return problems.best_subset(loss, groups, s, **common)
+
+        kind, arguments = _build(table["penalty"], "penalty", penalties)
+        if "s" in _fields(kind) and arguments.get("s", FROM_CELL) == FROM_CELL:
+            arguments["s"] = s
+        if "lam_ratio" in table:
+            if "lam" in arguments:
+                raise ValueError("give lam or lam_ratio, not both")
+            pull = loss._at(jnp.zeros(groups.n, b.dtype)).gradient
+            arguments["lam"] = table["lam_ratio"] * groups.norms(pull).max()
+        penalty = kind(**arguments)
+        if "budget" in table or "budget_ratio" in table:
+            budget = table.get("budget", table.get("budget_ratio", 0) * _noise_loss(loss, known))
+            solution = problems.constrained(loss, groups, penalty, budget, **common)
+        else:
+            solution = problems.penalized(loss, groups, penalty, **common)
+        if table.get("project"):
+            return solution._replace(x=keep_largest(solution.x, groups, s))
+        return solution
+
+
+def _noise_loss(loss: Any, known: dict[str, Any]) -> Array:
+    """The loss of typical noise: m evenly spaced quantiles. The drawn noise stays unseen."""
+    places = jnp.minimum(np.arange(len(loss.b)), known["m"] - 1) + 0.5
+    typical = NOISES[known["noise_type"]]((places / known["m"]).astype(loss.b.dtype))
+    return loss._total(loss.b + known["noise"] * typical)
+
+
+def _fields(kind: Any) -> list[str]:
+    return [f.name for f in dataclasses.fields(kind) if f.name not in ("A", "b", "sample_weight")]
+
+
+def _build(given: Any, what: str, module: Any) -> tuple[Any, dict[str, Any]]:
+    """The class and arguments for a name, or for a table like { name = "GroupLq", q = 0.5 }."""
+    arguments = dict(given) if isinstance(given, dict) else {"name": given}
+    name = arguments.pop("name", None)
+    check_choice(name, f"the name of {what}", module.__all__)
+    check_keys(arguments, f"{what} {name}", _fields(getattr(module, name)))
+    return getattr(module, name), arguments

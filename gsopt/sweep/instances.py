@@ -1,0 +1,133 @@
+"""Random problems, made on the device. Every function works under `jit` and `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gsopt._checks import as_count, check_choice, check_range, enforce
+from gsopt._numerics import divide
+from gsopt._ranking import top
+from gsopt.groups import Groups, count_rule
+from gsopt.sweep._random import gaussian_quantile, uniform
+
+__all__ = ["matrix", "observe", "signal"]
+
+MATRICES = ("gaussian", "orthonormal", "correlated", "binary")
+
+# Each law is its quantile function.
+AMPLITUDES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": gaussian_quantile,
+    "uniform": lambda u: jnp.sign(u - 0.5) * (1 + 18 * jnp.abs(u - 0.5)),
+    "signs": lambda u: jnp.sign(u - 0.5),
+}
+NOISES: dict[str, Callable[[Array], Array]] = {
+    "gaussian": gaussian_quantile,
+    "laplace": lambda u: jnp.sign(0.5 - u) * jnp.log1p(-jnp.abs(2 * u - 1)) / 2**0.5,
+    "uniform": lambda u: 3**0.5 * (2 * u - 1),
+    "cauchy": lambda u: jnp.tan(jnp.pi * (u - 0.5)),
+    "logistic": jax.scipy.special.logit,
+}
+
+
+def matrix(
+    key: Array,
+    m: int,
+    n: int,
+    kind: str = "gaussian",
+    *,
+    correlation: Any = 0.7,
+    density: Any = 0.08,
+    rows: Any = None,
+    dtype: Any = jnp.float32,
+) -> Array:
+    """An m x n matrix with unit columns, or with orthonormal rows.
+
+    Args:
+        kind: "gaussian", "orthonormal", "correlated" or "binary".
+        correlation: Between neighbouring columns of a correlated matrix, which are AR(1).
+        density: The share of nonzero entries in each column of a binary matrix.
+        rows: If given, the matrix of that many rows, padded to m with zero rows. It may be traced.
+    """
+    check_choice(kind, "kind", MATRICES)
+    check_range(n, "n", "[1, inf)", whole=True)
+    check_range(m, "m", f"[1, {n}]" if kind == "orthonormal" else "[1, inf)", whole=True)
+    enforce(
+        [
+            (abs(correlation) < 1, "correlation must lie in (-1, 1)"),
+            ((density > 0) & (density <= 1), "density must lie in (0, 1]"),
+        ]
+    )
+    rows = m if rows is None else rows
+    used = (jnp.arange(m) < rows)[:, None]
+    draws = uniform(key, 0, (m, n), dtype)
+    if kind == "binary":
+        ones = jnp.maximum(jnp.round(jnp.float32(density) * rows), 1).astype(jnp.int32)
+        A = jax.vmap(lambda column: top(column, ones), 1, 1)(draws * used).astype(dtype)
+    else:
+        A = gaussian_quantile(draws)
+    if kind == "orthonormal":
+        basis, triangle = jnp.linalg.qr(A.T)
+        return (basis * jnp.sign(jnp.diag(triangle))).T * used
+    if kind == "correlated":
+        A = _autoregress(A.T, jnp.asarray(correlation, dtype)).T
+    # The barrier stops XLA from drawing A once for its norms and again for the division.
+    A = lax.optimization_barrier(A * used)
+    return A * divide(1, jnp.sqrt(jnp.einsum("ij,ij->j", A, A, precision="highest")))
+
+
+def _autoregress(shocks: Array, correlation: Array) -> Array:
+    def step(last: Array, shock: Array) -> tuple[Array, Array]:
+        return correlation * last + jnp.sqrt(1 - correlation**2) * shock, last
+
+    return lax.scan(step, shocks[0], jnp.roll(shocks, -1, axis=0))[1]
+
+
+def signal(
+    key: Array,
+    groups: Groups,
+    s: Any,
+    amplitude: str = "gaussian",
+    *,
+    within: Any = None,
+    dtype: Any = jnp.float32,
+) -> Array:
+    """Coefficients that are nonzero on `s` random groups.
+
+    Args:
+        amplitude: "gaussian", "uniform" (a random sign, and a size from 1 to 10) or "signs".
+        within: If given, the number of nonzero entries in each active group.
+
+    >>> groups = Groups(4, 20)
+    >>> int(groups.support(signal(jax.random.key(0), groups, 2)).sum())
+    2
+    """
+    check_choice(amplitude, "amplitude", AMPLITUDES)
+    groups, s = Groups(groups), as_count(s, "s")
+    enforce([count_rule(s, groups)])
+    lots, values, places = uniform(key, 1, (3, groups.n), dtype)
+    x = groups._keep(AMPLITUDES[amplitude](values), top(lots[: groups.count], s))
+    if within is None:
+        return x
+    within = as_count(within, "within")
+    enforce([(within >= 1, "within must be at least 1")])
+    return jnp.where(groups._running_totals(places)[0] <= within, x, 0)
+
+
+def observe(key: Array, clean: Array, noise: Any = 0.0, kind: str = "gaussian") -> Array:
+    """Measurements of `clean` = A x.
+
+    Args:
+        noise: The standard deviation of "gaussian", "laplace" and "uniform" noise, or the scale
+            of "cauchy" noise.
+        kind: One of those, or "logistic" for labels that are 1 with probability
+            sigmoid(clean / noise), and else 0.
+    """
+    check_choice(kind, "kind", NOISES)
+    enforce([(noise >= 0, "noise must not be negative")])
+    clean = jnp.asarray(clean)
+    draws = uniform(key, 2, (1, clean.size), clean.dtype).reshape(clean.shape)
+    noisy = clean + jnp.asarray(noise, clean.dtype) * NOISES[kind](draws)
+    return (noisy > 0).astype(clean.dtype) if kind == "logistic" else noisy

@@ -2,7 +2,7 @@
 
 from gsopt import losses, penalties, solvers
 from gsopt.groups import Groups, project
-from gsopt.problems import best_subset, penalized
+from gsopt.problems import best_subset, constrained, path, penalized
 from gsopt.solution import ConvergenceWarning, Solution, Status
 
 __version__ = "0.1.0"
@@ -13,7 +13,9 @@ __all__ = [
     "Solution",
     "Status",
     "best_subset",
+    "constrained",
     "losses",
+    "path",
     "penalized",
     "penalties",
     "project",

@@ -46,15 +46,15 @@ def as_parameter(value: Any, name: str, ndim: int = 0) -> Any:
     return value if is_traced(value) else np.asarray(value)
 
 
-def as_count(value: Any, name: str) -> Any:
-    """A whole number as int32."""
-    value = as_parameter(value, name)
+def as_count(value: Any, name: str, ndim: int = 0) -> Any:
+    """Whole numbers as int32."""
+    value = as_parameter(value, name, ndim)
     if is_traced(value):
         # Fractions become -1, which the caller's rules then report.
         return jnp.where(value % 1 == 0, value, -1).astype(jnp.int32)
-    if value.dtype == bool or not np.isfinite(value) or value % 1 != 0:
+    if value.dtype == bool or not np.isfinite(value).all() or (value % 1).any():
         raise TypeError(f"{name} must be a whole number, not {value}")
-    return np.asarray(max(-(2**30), min(int(value), 2**30)), np.int32)
+    return np.asarray(np.clip(value.astype(float), -(2**30), 2**30), np.int32)
 
 
 def float_dtype(*arrays: Any) -> np.dtype:

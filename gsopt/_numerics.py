@@ -20,6 +20,11 @@ def dot(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product of two arrays of one shape."""
+    return dot(a.ravel().conj(), b.ravel()).real
+
+
 def divide(a: Any, b: Any, at_zero: Any = 0.0) -> Array:
     """a / b, or `at_zero` where b is 0."""
     return jnp.where(b == 0, at_zero, a / jnp.where(b == 0, 1, b))
@@ -32,7 +37,7 @@ def power(base: Array, exponent: float) -> Array:
 
 
 def norm(v: Array) -> Array:
-    return power(dot(v, v), 0.5)
+    return power(inner(v, v), 0.5)
 
 
 def soft_threshold(z: Array, threshold: Any) -> Array:
@@ -56,12 +61,9 @@ def find_root(rising: Callable[[Array], Array], low: Array, high: Array) -> Arra
     low, high = lax.stop_gradient(tuple(jnp.broadcast_arrays(low, high)))
     floor = eps(low) * (high - low) * 1e-3
 
-    def value_and_slope(t: Array) -> tuple[Array, Array]:
-        return jax.jvp(rising, (t,), (jnp.ones_like(t),))
-
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         t, low, high, moved, count = state
-        value, slope = lax.stop_gradient(value_and_slope(t))
+        value, slope = lax.stop_gradient(jax.jvp(rising, (t,), (jnp.ones_like(t),)))
         low, high = jnp.where(value < 0, t, low), jnp.where(value > 0, t, high)
         newton = t - divide(value, slope, jnp.inf)
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - t) < moved)
@@ -75,7 +77,12 @@ def find_root(rising: Callable[[Array], Array], low: Array, high: Array) -> Arra
 
     start = ((low + high) / 2, low, high, high - low, jnp.int32(0))
     root = lax.while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), refine, start)[0]
-    value, slope = value_and_slope(root)
+    return with_implicit_derivative(rising, root)
+
+
+def with_implicit_derivative(function: Callable[[Array], Array], root: Array) -> Array:
+    """A root of an entrywise function, with its derivative in what the function closes over."""
+    value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
     correction = divide(value, lax.stop_gradient(slope))
     return root - (correction - lax.stop_gradient(correction))
 

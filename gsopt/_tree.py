@@ -52,8 +52,12 @@ class Node:
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        node = object.__new__(type(self))
-        vars(node).update(vars(self), **changes)
+        return self._unchecked(**vars(self) | changes)
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(fields)
         return node
 
     def _rules(self) -> Iterator[Rule]:

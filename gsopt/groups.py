@@ -1,5 +1,6 @@
 """Partitions of the coefficients: the only code that knows how groups are laid out."""
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -12,6 +13,10 @@ from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced
 from gsopt._numerics import divide, power
 from gsopt._ranking import top
 from gsopt._tree import Node, Rule, static
+
+#: Groups up to this size are added entry by entry. That fuses with the work around it, where a
+#: reduction is a kernel of its own that wakes the CPU's threads.
+UNROLLED = 8
 
 
 class Groups(Node):
@@ -76,15 +81,23 @@ class Groups(Node):
 
     def sum(self, values: Array) -> Array:
         """Add up one value per coefficient into one per group."""
+        values = jnp.asarray(values)
+        values = values.astype(jnp.int32) if values.dtype == bool else values
         if self._ids is None:
-            return values.reshape(self.count, -1).sum(1)
+            return self._fold(values, jnp.add, jnp.sum)
         return jax.ops.segment_sum(values, self._ids, self.count)
 
     def max(self, values: Array) -> Array:
         """The largest of each group's nonnegative values."""
         if self._ids is None:
-            return values.reshape(self.count, -1).max(1)
+            return self._fold(values, jnp.maximum, jnp.max)
         return jnp.zeros(self.count, values.dtype).at[self._ids].max(values)
+
+    def _fold(self, values: Array, combine: Any, reduction: Any) -> Array:
+        table = values.reshape(self.count, -1)
+        if self._largest > UNROLLED:
+            return reduction(table, axis=1)
+        return functools.reduce(combine, [table[:, place] for place in range(self._largest)])
 
     def expand(self, values: Any) -> Array:
         """Repeat one value per group for each of the group's coefficients."""
@@ -116,23 +129,38 @@ class Groups(Node):
         """x on the chosen groups, and exactly 0 elsewhere."""
         return jnp.where(self.expand(chosen), x, 0)
 
-    def _gather(self, chosen: Array, capacity: int) -> "Gathered":
-        """Pack the chosen groups, which must fit, into `capacity` coefficients."""
-        slots = self._slots(capacity)
-        members = jnp.nonzero(chosen, size=slots, fill_value=self.count)[0]
-        ids = None
-        if self._ids is None:
-            columns = (members[:, None] * self._largest + jnp.arange(self._largest)).ravel()
-        else:
-            columns = jnp.nonzero(self.expand(chosen), size=capacity, fill_value=self.n)[0]
-            slot_of = self.expand(jnp.cumsum(chosen, dtype=jnp.int32) - 1)
-            ids = slot_of.at[columns].get(mode="fill", fill_value=slots - 1)
-        packed = self._replace(n=columns.size, count=slots, _names=None, _ids=ids)
-        return Gathered(packed, members, columns)
+    def _empty(self, capacity: int) -> "Gathered":
+        """Room for `capacity` coefficients of whole groups."""
+        equal = self._ids is None
+        slots = -(-capacity // self._largest) if equal else min(self.count, capacity)
+        n = slots * self._largest if equal else capacity
+        ids = None if equal else jnp.zeros(n, jnp.int32)
+        packed = self._replace(n=n, count=slots, _names=None, _ids=ids)
+        return Gathered(
+            packed, jnp.full(slots, self.count, jnp.int32), jnp.full(n, self.n, jnp.int32)
+        )
 
-    def _slots(self, capacity: int) -> int:
-        """The most groups that fit in `capacity` coefficients."""
-        return min(self.count, capacity // self._largest if self._ids is None else capacity)
+    def _append(self, gathered: "Gathered", chosen: Array) -> "Gathered":
+        """Pack the chosen groups, which must fit, after those that are there."""
+        packed, members, columns = gathered
+        slot = (members < self.count).sum(dtype=jnp.int32) + jnp.cumsum(chosen, dtype=jnp.int32) - 1
+        every = jnp.arange(self.count, dtype=jnp.int32)
+        members = members.at[jnp.where(chosen, slot, packed.count)].set(every, mode="drop")
+        if self._ids is None:
+            offsets = jnp.arange(self._largest, dtype=jnp.int32)
+            return Gathered(packed, members, (members[:, None] * self._largest + offsets).ravel())
+        taken = self.expand(chosen)
+        place = (columns < self.n).sum(dtype=jnp.int32) + jnp.cumsum(taken, dtype=jnp.int32) - 1
+        place = jnp.where(taken, place, packed.n)
+        columns = columns.at[place].set(jnp.arange(self.n, dtype=jnp.int32), mode="drop")
+        ids = packed._ids.at[place].set(self.expand(slot), mode="drop")
+        return Gathered(packed._replace(_ids=ids), members, columns)
+
+    def _width(self, chosen: Array) -> Array:
+        """The number of coefficients in the chosen groups."""
+        if self._ids is None:
+            return chosen.sum(dtype=jnp.int32) * self._largest
+        return self.expand(chosen).sum(dtype=jnp.int32)
 
     def _running_totals(self, values: Array) -> tuple[Array, Array, Array]:
         """For each value: its rank in its group from the largest down, counted from 1, and the

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     INVALID = 4
     UNBOUNDED = 5
+    INFEASIBLE = 6
 
 
 ADVICE = {
@@ -26,6 +27,8 @@ ADVICE = {
     Status.NONFINITE: "the loss or its gradient is NaN or inf; check the data's scale and x0",
     Status.INVALID: "an argument is outside its range",
     Status.UNBOUNDED: "the classes are separable, so no finite x is best; add a convex penalty",
+    Status.INFEASIBLE: "the loss does not come down to the budget; x is the closest fit found, so "
+    "raise the budget above its loss",
 }
 
 
@@ -44,6 +47,7 @@ class Solution(Node):
         optimality: The method's certificate, relative to the scale of the problem.
         steps: The steps that the method took.
         status: A `Status` number.
+        lam: The penalty's lam, which `path` and `PGM(s=...)` choose; None without a penalty.
         history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
     """
 
@@ -54,6 +58,7 @@ class Solution(Node):
     optimality: Array
     steps: Array
     status: Array
+    lam: Array | None = None
     history: dict[str, Array] | None = None
 
     @property

@@ -5,6 +5,7 @@ and `intercept=False`. The intercept is unpenalised and belongs to no group.
 """
 
 from gsopt.losses._likelihood import Logistic, Poisson
-from gsopt.losses._residual import Huber, LeastSquares, LrNorm
+from gsopt.losses._residual import LeastSquares, LrNorm
+from gsopt.losses._robust import Cauchy, Huber, Robust, Tukey
 
-__all__ = ["Huber", "LeastSquares", "Logistic", "LrNorm", "Poisson"]
+__all__ = ["Cauchy", "Huber", "LeastSquares", "Logistic", "LrNorm", "Poisson", "Robust", "Tukey"]

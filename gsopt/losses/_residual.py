@@ -4,14 +4,17 @@ import abc
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gsopt._checks import as_parameter, check_range
-from gsopt._numerics import centre, dot, find_root, power
+from gsopt._numerics import centre, find_root, inner, power, soft_threshold
 from gsopt._tree import Rule, static
+from gsopt.groups import Groups
 from gsopt.losses._base import RowLoss
+from gsopt.penalties._lp import power_root, shrink_norms
 
 
 class ResidualLoss(RowLoss):
@@ -20,6 +23,13 @@ class ResidualLoss(RowLoss):
 
     def _terms(self, u: Array) -> Array:
         return self._cost(u - self.b)
+
+    def _residual(self, u: Array) -> Array:
+        return u + self._intercept_at(u) - self.b
+
+    def _shrink_residual(self, residual: Array, step: Array) -> Array:
+        """The prox of the loss, in the norm that the sample weights define."""
+        raise TypeError(f"{type(self).__name__} has no prox")
 
     def _best_intercept(self, u: Array) -> Array:
         misfit = self.b - u
@@ -32,7 +42,25 @@ class ResidualLoss(RowLoss):
         return super()._centred()._replace(b=self.b - jnp.quantile(self.b, 0.5, method="lower"))
 
 
-class LeastSquares(ResidualLoss):
+class SquaredLoss(ResidualLoss):
+    """sum phi(r^2) for a rising concave phi: what iterative reweighting can bound by squares."""
+
+    @abc.abstractmethod
+    def _phi(self, square: Array) -> Array: ...
+
+    def _cost(self, residual: Array) -> Array:
+        return self._phi((residual * residual.conj()).real)
+
+    def _trust(self, residual: Array) -> Array:
+        """2 phi'(r^2): the row weights of the least squares that touches this loss from above."""
+        square = (residual * residual.conj()).real
+        return 2 * jax.jvp(self._phi, (square,), (jnp.ones_like(square),))[1]
+
+    def _slopes(self, u: Array) -> Array:
+        return self._trust(u - self.b) * (u - self.b)
+
+
+class LeastSquares(SquaredLoss):
     """||A x + intercept - b||^2 / 2.
 
     >>> float(LeastSquares([[1.0, 0.0], [0.0, 2.0]], [1.0, 0.0])([1.0, 1.0]))
@@ -43,14 +71,17 @@ class LeastSquares(ResidualLoss):
     def _has_dual(self) -> bool:
         return True
 
-    def _cost(self, residual: Array) -> Array:
-        return residual * residual / 2
+    def _phi(self, square: Array) -> Array:
+        return square / 2
+
+    def _shrink_residual(self, residual: Array, step: Array) -> Array:
+        return residual / (1 + step)
 
     def _slopes(self, u: Array) -> Array:
         return u - self.b
 
     def _total(self, u: Array) -> Array:
-        return dot(self._weigh(u - self.b), u - self.b) / 2
+        return inner(self._weigh(u - self.b), u - self.b) / 2
 
     def _best_intercept(self, u: Array) -> Array:
         return self._mean(self.b - u)
@@ -64,39 +95,6 @@ class LeastSquares(ResidualLoss):
         # With A and b both centred, the best intercept is 0 for every x.
         b = centre(self.b, self.sample_weight)
         return RowLoss._centred(self)._replace(b=b, intercept=False)
-
-
-class ScaledLoss(ResidualLoss):
-    """A robust loss whose `delta` sets the size of an ordinary residual."""
-
-    delta: Any = 1.0
-
-    def __post_init__(self) -> None:
-        vars(self)["delta"] = as_parameter(self.delta, "delta") * 1.0
-        super().__post_init__()
-        vars(self)["delta"] = self.delta.astype(self.b.dtype)
-
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield (self.delta > 0) & (self.delta < np.inf), "delta must be positive and finite"
-
-
-class Huber(ScaledLoss):
-    """The sum of r^2 / 2 for residuals |r| <= delta, and delta (|r| - delta / 2) beyond."""
-
-    @property
-    def _has_dual(self) -> bool:
-        return True
-
-    def _cost(self, residual: Array) -> Array:
-        clipped = jnp.clip(residual, -self.delta, self.delta)
-        return clipped * (residual - clipped / 2)
-
-    def _slopes(self, u: Array) -> Array:
-        return jnp.clip(u - self.b, -self.delta, self.delta)
-
-    def _conjugates(self, slopes: Array) -> Array:
-        return slopes * (self.b + slopes / 2)
 
 
 class LrNorm(ResidualLoss):
@@ -124,6 +122,24 @@ class LrNorm(ResidualLoss):
     def _cost(self, residual: Array) -> Array:
         size = residual * jnp.sign(residual)
         return size if self.r in (1, np.inf) else power(size, self.r) / self.r
+
+    def _shrink_residual(self, residual: Array, step: Array) -> Array:
+        if self.r == 1:
+            return soft_threshold(residual, step)
+        if self.r == 2:
+            return residual / (1 + step)
+        if self.r < np.inf:
+            size = power_root(jnp.abs(residual), jnp.ones_like(step), step, self.r - 1)
+            return jnp.sign(residual) * size
+        flat = (residual * self._counted()).ravel()
+        clipped = shrink_norms(flat, Groups(flat.size, flat.size), step[None], np.inf)
+        return clipped.reshape(residual.shape)
+
+    def _centred(self) -> Self:
+        if self.r < np.inf or self.sample_weight is None:
+            return super()._centred()
+        counted = (self.sample_weight > 0).astype(self.b.dtype)
+        return ResidualLoss._centred(self._replace(sample_weight=counted))  # type: ignore
 
     def _counted(self) -> Array:
         """Rows of weight 0 do not count, and repeating a row does not change a maximum."""

@@ -24,13 +24,20 @@ class Operator(Node, abc.ABC):
     def adjoint(self, r: Array) -> Array:
         """A^T r."""
 
-    @abc.abstractmethod
     def column_energies(self, weights: Array | None) -> Array:
         """Each column's weighted sum of squares."""
+        raise TypeError
 
-    @abc.abstractmethod
     def columns(self, indices: Array) -> Array:
         """The given columns as a matrix. An index past the end gives a zero column."""
+        raise TypeError
+
+    def _take(self, indices: Array) -> "Operator":
+        return Dense(self.columns(indices))
+
+    def _matrix(self) -> Array | None:
+        """The map as a real matrix, if it is stored as one."""
+        return None
 
 
 class Dense(Operator):
@@ -57,6 +64,9 @@ class Dense(Operator):
 
     def columns(self, indices: Array) -> Array:
         return jnp.take(self.matrix, indices, axis=1, mode="clip") * (indices < self.shape[1])
+
+    def _matrix(self) -> Array | None:
+        return self.matrix
 
     def centred(self, weights: Array | None) -> "Dense":
         return Dense(centre(self.matrix, weights))
@@ -104,3 +114,7 @@ class Scaled(Operator):
 
     def columns(self, indices: Array) -> Array:
         return self.inner.columns(indices) * jnp.take(self.scale, indices, mode="clip")
+
+    def _matrix(self) -> Array | None:
+        matrix = self.inner._matrix()
+        return None if matrix is None else matrix * self.scale

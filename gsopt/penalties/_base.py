@@ -133,6 +133,10 @@ class Penalty(Node, abc.ABC):
         lams = self._zeroing_lams(self._admit(z, groups), groups, steps)
         return jnp.where(allowed & (weights == 0), jnp.inf, lams)
 
+    def _tangent(self, x: Array, groups: Groups, smoothing: Any = None) -> "Penalty":
+        """A convex penalty that lies above this one, up to a constant, and touches it at x."""
+        return self
+
     def _take(self, members: Array) -> Self:
         """The penalty on some of the groups."""
         if self.weights is None:
@@ -172,11 +176,30 @@ class ConcavePenalty(NormPenalty):
     def _slope(self, t: Array) -> Array:
         """The profile's right derivative, which may be inf at 0."""
 
-    def _tangent_weights(self, norms: Array, groups: Groups) -> Array:
-        """The weights of the group lasso that touches this penalty from above at these norms."""
+    def _smoothed_slope(self, t: Array, smoothing: Array) -> Array:
+        """The slope of a nearby profile whose slope at 0 is finite."""
+        return self._slope(t)
+
+    def _smoothing_for(self, slope: Array) -> Array:
+        """The smoothing that brings the slope at 0 down to this one; 0 if none is needed."""
+        return 0 * slope
+
+    def _tangent(self, x: Array, groups: Groups, smoothing: Any = None) -> Penalty:
+        if self._convex:
+            return self
+        norms = groups.norms(x, self._p)
+        slopes = self._slope(norms) if smoothing is None else self._smoothed_slope(norms, smoothing)
+        return self._lasso(slopes, groups)
+
+    def _lasso(self, slopes: Array, groups: Groups) -> Penalty:
+        """The group lasso that has these slopes, under this penalty's weights and constraints."""
+        from gsopt.penalties._convex import GroupLasso  # which is itself a ConcavePenalty
+
         weights, allowed = self._weights(groups)
-        slopes = jnp.where(weights * self.lam == 0, 0, weights * self._slope(norms))
-        return jnp.where(allowed, slopes, jnp.inf)
+        slopes = jnp.where(weights * self.lam == 0, 0, weights * slopes)
+        return GroupLasso(p=self._p, nonnegative=self.nonnegative)._replace(
+            lam=jnp.ones_like(self.lam), weights=jnp.where(allowed, slopes, jnp.inf)
+        )
 
 
 @jax.jit

@@ -44,6 +44,12 @@ class GroupL0(Piecewise):
     def _slope(self, t: Array) -> Array:
         return jnp.where(t > 0, jnp.zeros_like(t), jnp.inf)
 
+    def _smoothed_slope(self, t: Array, smoothing: Array) -> Array:
+        return divide(self.lam * smoothing, (t + smoothing) ** 2, jnp.inf)  # of t / (t + smoothing)
+
+    def _smoothing_for(self, slope: Array) -> Array:
+        return divide(self.lam, slope)
+
     def _candidates(self, t: Array, steps: Array) -> list[Array]:
         return [t]
 

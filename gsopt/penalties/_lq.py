@@ -35,6 +35,12 @@ class GroupLq(Piecewise):
     def _slope(self, t: Array) -> Array:
         return jnp.where(t > 0, self.lam * self.q * power(t, self.q - 1), jnp.inf)
 
+    def _smoothed_slope(self, t: Array, smoothing: Array) -> Array:
+        return self._slope(t + smoothing)
+
+    def _smoothing_for(self, slope: Array) -> Array:
+        return power(divide(self.lam * self.q, slope), 1 / (1 - self.q))
+
     def _candidates(self, t: Array, steps: Array) -> list[Array]:
         return [t * _kept_fraction(steps * self.lam, t, self.q)]
 

@@ -11,7 +11,7 @@ from gsopt._numerics import divide, soft_threshold
 from gsopt._ranking import top
 from gsopt._tree import Rule, static
 from gsopt.groups import Groups, count_rule
-from gsopt.penalties._base import ConcavePenalty
+from gsopt.penalties._base import ConcavePenalty, Penalty
 
 
 class GroupTrimmed(ConcavePenalty):
@@ -54,8 +54,8 @@ class GroupTrimmed(ConcavePenalty):
         spared = self._spared(groups.norms(x, self.p), groups)
         return super()._value(groups._keep(x, ~spared), groups)
 
-    def _tangent_weights(self, norms: Array, groups: Groups) -> Array:
-        return jnp.where(self._spared(norms, groups), 0, super()._tangent_weights(norms, groups))
+    def _tangent(self, x: Array, groups: Groups, smoothing: Any = None) -> Penalty:
+        return self._lasso(self.lam * ~self._spared(groups.norms(x, self.p), groups), groups)
 
     def _shrink(self, z: Array, groups: Groups, steps: Array) -> Array:
         spared = top(self._savings(z, groups, steps), self.s)

@@ -10,6 +10,8 @@ from gsopt.groups import count_rule
 from gsopt.problems._frame import Frame, announce
 from gsopt.problems._request import Request, make_request
 from gsopt.solution import Solution
+from gsopt.losses._base import Point
+from gsopt.solvers._base import Problem
 
 
 def best_subset(
@@ -50,10 +52,11 @@ def best_subset(
 
 @jax.jit
 def _solve(request: Request, s: Array) -> Solution:
-    return solve_subset(Frame(request, [count_rule(s, request.groups)], standardise=True), s)
+    frame = Frame(request, [count_rule(s, request.groups)], standardise=True)
+    return solve_subset(frame, frame.problem, s)[1]
 
 
-def solve_subset(frame: Frame, s: Array) -> Solution:
-    result = frame.request.method._best_subset(frame.problem, s)
+def solve_subset(frame: Frame, problem: Problem, s: Array) -> tuple[Point, Solution]:
+    result = frame.request.method._best_subset(problem, s)
     point = result.point
-    return frame.solution(result, point.value, frame.problem.loss._separates(point.prediction))
+    return point, frame.solution(result, point.value, problem.loss._separates(point.prediction))

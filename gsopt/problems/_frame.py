@@ -75,6 +75,7 @@ class Frame:
             Status.NONFINITE: ~self.finite,
             Status.INVALID: ~self.valid,
             Status.UNBOUNDED: unbounded,
+            Status.INFEASIBLE: result.infeasible,
             Status.MAX_STEPS: finite & ~result.finished,
             Status.CONVERGED: finite & (result.optimality <= request.tol),
             Status.STALLED: finite,
@@ -90,6 +91,7 @@ class Frame:
             optimality=result.optimality,
             steps=result.steps,
             status=status,
+            lam=(result.penalty or request.penalty).lam if request.penalty else None,
             history=result.history,
         )
 

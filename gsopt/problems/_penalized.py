@@ -46,7 +46,7 @@ def _solve(request: Request) -> Solution:
 
 
 def penalized_solution(frame: Frame, result: Result, penalty: Penalty) -> Solution:
-    penalty = result.penalty or penalty
+    result = result._replace(penalty=(penalty := result.penalty or penalty))
     point, groups = result.point, frame.problem.groups
     cost = penalty._value(point.x, groups)
     flat = penalty._value(2 * point.x, groups) <= cost

@@ -26,13 +26,13 @@ from gsopt.operators import Identity
 from gsopt.penalties._base import Penalty
 from gsopt.solvers._base import Solver
 
-DEFAULT_TOL = {4: 1e-5, 8: 1e-10}  # by the bytes in a float
 MAX_HISTORY = 10_000_000
 
 #: For each kind of problem, the methods to try when the user names none.
 DEFAULTS: dict[str, tuple[type[Solver], ...]] = {
     "best_subset": (solvers.HIWT,),
-    "penalized": (solvers.PGM,),
+    "penalized": (solvers.Auto, solvers.IRL1, solvers.InISSAPL),
+    "constrained": (solvers.Auto,),
 }
 
 
@@ -82,7 +82,7 @@ def make_request(
         penalty = penalty._for(groups, dtype)
     method = _pick_method(kind, method, loss, penalty)
     method._check(loss, groups, penalty)
-    tol = as_parameter(DEFAULT_TOL[dtype.itemsize] if tol is None else tol, "tol") * 1.0
+    tol = as_parameter(method._default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
     max_steps = as_count(method._max_steps if max_steps is None else max_steps, "max_steps")
     request = Request(
         loss,
@@ -141,7 +141,7 @@ def _pick_method(kind: str, method: Any, loss: Loss, penalty: Any) -> Solver:
     def objection(solver: type[Solver]) -> str | None:
         if not hasattr(solver, f"_{kind}"):
             return f"it is not a method for {kind}"
-        return solver._objection(loss, penalty)
+        return solver._objection(kind, loss, penalty)
 
     if method is None:
         for solver in DEFAULTS[kind]:

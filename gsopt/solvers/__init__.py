@@ -1,7 +1,12 @@
 """Methods, passed as `method=`: small frozen objects that hold their options."""
 
+from gsopt.solvers._auto import Auto
 from gsopt.solvers._hiwt import HIWT
+from gsopt.solvers._inissapl import InISSAPL
+from gsopt.solvers._irl1 import IRL1
 from gsopt.solvers._iwt import IWT
 from gsopt.solvers._pgm import PGM
+from gsopt.solvers._gir import GIR
+from gsopt.solvers._spa import SPA
 
-__all__ = ["HIWT", "IWT", "PGM"]
+__all__ = ["GIR", "SPA", "HIWT", "IRL1", "IWT", "PGM", "Auto", "InISSAPL"]

@@ -32,12 +32,28 @@ class Problem(Node):
     warm: bool = static()
     #: The length of the history to record; 0 for none.
     history: int = static()
+    #: Along a path, a guess at the solution. Its gradient is extrapolated, so it proves nothing.
+    guess: Point | None = None
+    #: What the last solve along a path left for this one.
+    working_set: Any = None
+    last_curvature: Any = None
 
     @property
     def curvature(self) -> Array:
         """A first guess at the loss's curvature, in the metric."""
         guess = divide(self.gradient_scale**2, self.loss_scale, 1)
         return jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1)
+
+    @property
+    def typical_norm(self) -> Array:
+        """About the norm of the solution's largest group."""
+        return self.gradient_scale / (self.curvature * jnp.sqrt(self.metric.mean()))
+
+    def restarted(self, start: Point, tol: Any, spent: Any = 0, **changes: Any) -> "Problem":
+        """The problem of an inner solve, which gets the steps that are left."""
+        return self._replace(
+            start=start, tol=tol, max_steps=self.max_steps - spent, history=0, **changes
+        )
 
     def relative(self, gradient_norms: Array) -> Array:
         """The largest of some group norms of a gradient, over the scale of the problem."""
@@ -54,6 +70,11 @@ class Result(NamedTuple):
     history: History = None
     #: The penalty at the end, from methods that tune it.
     penalty: Penalty | None = None
+    #: The curvature that the last step assumed, from proximal-gradient methods.
+    curvature: Any = None
+    working_set: Any = None
+    #: From `constrained`: whether the budget cannot be met.
+    infeasible: Any = False
 
 
 class Solver(Node):
@@ -67,9 +88,15 @@ class Solver(Node):
 
     #: The step limit when the user gives none.
     _max_steps: ClassVar[int] = 10_000
+    #: Whether a path should start each solve from the last. Methods that only drop groups cannot.
+    _warm_starts: ClassVar[bool] = True
 
     @classmethod
-    def _objection(cls, loss: Loss, penalty: Any) -> str | None:
+    def _default_tol(cls, loss: Loss, dtype: Any) -> float:
+        return 1e-5 if dtype.itemsize == 4 else 1e-10
+
+    @classmethod
+    def _objection(cls, kind: str, loss: Loss, penalty: Any) -> str | None:
         """Why the method cannot take this loss and penalty, or None if it can."""
         return None if loss._smooth else "it needs a smooth loss"
 

@@ -29,28 +29,38 @@ def prox_residual(problem: Problem, point: Point, penalty: Penalty, steps: Array
     return problem.relative((groups.norms(moved) + eps(moved) * groups.norms(point.x) / 4) / steps)
 
 
-def duality_gap(problem: Problem, point: Point, penalty: Any) -> Array:
-    """The gap to the dual point made by shrinking the loss's slope until it is feasible.
-
-    No shrinking makes an unpenalised group feasible, so for such groups the size of the gradient
-    stands in.
-    """
+def absolute_gap(problem: Problem, point: Point, penalty: Any) -> tuple[Array, Array]:
+    """The gap to the dual point made by shrinking the loss's slope until it is feasible, and the
+    factor that does so."""
     groups = problem.groups
     weights, _ = penalty._weights(groups)
     free = weights * penalty.lam == 0
-    pull = penalty._admit(-point.gradient, groups)
-    factors, conjugates = penalty._dual(pull, groups, weights)
+    factors, conjugates = penalty._dual(penalty._admit(-point.gradient, groups), groups, weights)
     shrink = jnp.min(jnp.where(free, 1, factors))
     gap = (
-        problem.loss._fenchel_gap(point.prediction, shrink)
+        problem.loss._fenchel_gap(point.prediction, shrink)  # type: ignore[attr-defined]
         + penalty._value(point.x, groups)
         + jnp.sum(jnp.where(free, 0, conjugates))
         + shrink * dot(groups._keep(point.x, ~free), point.gradient)
     )
     # Rounding can make the sum negative; its size then says how much is known.
-    gap = jnp.where(gap == 0, 0, jnp.abs(gap) / problem.loss_scale)
-    unbalanced = groups.norms(jnp.where(point.x == 0, pull, point.gradient))
-    return jnp.maximum(gap, problem.relative(jnp.where(free, unbalanced, 0)))
+    return jnp.abs(gap), shrink
+
+
+def duality_gap(problem: Problem, point: Point, penalty: Penalty) -> Array:
+    """No shrinking makes an unpenalised group feasible, so there its gradient stands in."""
+    groups = problem.groups
+    gap, _ = absolute_gap(problem, point, penalty)
+    free = penalty._weights(groups)[0] * penalty.lam == 0
+    pull = jnp.where(point.x == 0, penalty._admit(-point.gradient, groups), point.gradient)
+    unbalanced = problem.relative(jnp.where(free, groups.norms(pull), 0))
+    return jnp.maximum(jnp.where(gap == 0, 0, gap / problem.loss_scale), unbalanced)
+
+
+def tangent_residual(problem: Problem, point: Point, penalty: Penalty) -> Array:
+    """First-order stationarity for a concave penalty, which needs no prox of it."""
+    tangent = penalty._tangent(point.x, problem.groups)
+    return prox_residual(problem, point, tangent, 1 / (problem.curvature * problem.metric))
 
 
 def has_gap(problem: Problem, penalty: Penalty) -> bool:

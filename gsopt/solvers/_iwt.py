@@ -8,7 +8,7 @@ from gsopt._tree import static
 from gsopt.losses._base import Loss
 from gsopt.penalties import GroupTrimmed
 from gsopt.solvers._base import Problem, Result, Solver
-from gsopt.solvers._pgm import descend
+from gsopt.solvers._descent import descend
 from gsopt.solvers._selection import Selection, check_selection, threshold
 
 
@@ -28,10 +28,10 @@ class IWT(Solver):
         check_selection(self.select)
 
     @classmethod
-    def _objection(cls, loss: Loss, penalty: Any) -> str | None:
+    def _objection(cls, kind: str, loss: Loss, penalty: Any) -> str | None:
         if not isinstance(penalty, GroupTrimmed):
             return "it needs the GroupTrimmed penalty"
-        return super()._objection(loss, penalty)
+        return super()._objection(kind, loss, penalty)
 
     def _penalized(self, problem: Problem, penalty: GroupTrimmed) -> Result:
         return descend(problem, Selecting(**vars(penalty), select=self.select))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gsopt._numerics import eps
 from gsopt.solvers._base import History
 
 
@@ -65,3 +66,31 @@ def iterate(
         log = jax.tree.map(lambda v: jnp.full((history, *v.shape), jnp.nan, dtype), entry(state))
     run = lax.while_loop(going, advance, Run(state, jnp.int32(0), log))
     return run._replace(steps=count(run))
+
+
+class Progress(NamedTuple):
+    """Watches an outer loop, so that it ends once rounding stops all gains."""
+
+    error: Array
+    least_error: Array
+    least_objective: Array
+    idle: Array
+
+    @classmethod
+    def at(cls, error: Array) -> "Progress":
+        never = jnp.full_like(error, jnp.inf)
+        return cls(error, never, never, jnp.int32(0))
+
+    def update(self, error: Array, objective: Array, waiting: Any = False) -> "Progress":
+        """Record a round. While `waiting`, the rounds solve another problem and do not count."""
+        lower = objective + 8 * eps(error) * jnp.abs(objective) < self.least_objective
+        better = error < 0.95 * self.least_error
+        return Progress(
+            error,
+            jnp.where(waiting, jnp.inf, jnp.where(better, error, self.least_error)),
+            jnp.where(waiting, jnp.inf, jnp.minimum(objective, self.least_objective)),
+            jnp.where(lower | better | waiting, 0, self.idle + 1),
+        )
+
+    def stalled(self, patience: int) -> Array:
+        return self.idle >= patience

@@ -10,6 +10,7 @@ from jax import Array, lax
 from gsopt._numerics import divide, dot, eps, norm
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers._base import Problem
+from gsopt.solvers._linear import conjugate_gradients
 from gsopt.solvers._loop import iterate
 from gsopt.solvers._working_set import Subproblem, capacities, solve_on
 
@@ -77,44 +78,3 @@ def _backtrack(loss: Loss, state: _Newton, shift: Array, descent: Array) -> Arra
         return jnp.where(length > 1e-9, length / 2, 0)
 
     return lax.while_loop(fails, halve, jnp.ones_like(descent))
-
-
-class _CG(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    objective: Array  # the squared residual
-    steepest: Array  # the largest curvature met so far
-    done: Array
-
-
-def conjugate_gradients(
-    product: Callable[[Array], Array], target: Array, tolerance: Any, fallback: Any = 0.0
-) -> Array:
-    """Solve product(v) = target for a symmetric map, to a residual of `tolerance`.
-
-    It stops at a direction of no or negative curvature, so a singular system gets a finite
-    answer. If the very first direction is one, the answer is `fallback * target`.
-    """
-    scale = norm(target)  # a unit target keeps the squares below in range
-    unit, goal = divide(target, scale), divide(tolerance, scale, 1) ** 2
-
-    def step(state: _CG) -> _CG:
-        image = product(state.direction)
-        bend = dot(state.direction, image)
-        curvature = divide(bend, dot(state.direction, state.direction))
-        flat = ~(curvature > eps(target) * state.steepest)
-        length = jnp.where(flat, fallback * (state.steepest == 0), divide(state.objective, bend))
-        residual = state.residual - length * image
-        squared = dot(residual, residual)
-        return _CG(
-            solution=state.solution + length * state.direction,
-            residual=residual,
-            direction=residual + squared / state.objective * state.direction,
-            objective=squared,
-            steepest=jnp.maximum(state.steepest, curvature),
-            done=flat | (squared <= goal),
-        )
-
-    start = _CG(0 * unit, unit, unit, dot(unit, unit), 0 * scale, goal >= 1)
-    return scale * iterate(step, start, 4 * target.size + 50).state.solution

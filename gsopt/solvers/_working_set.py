@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt._numerics import batch_max
-from gsopt._ranking import top
+from gsopt._tree import select
 from gsopt.groups import Gathered
 from gsopt.losses._base import RowLoss
-from gsopt.operators import Dense, Scaled
+from gsopt.operators import Operator, Scaled, Shelf
 from gsopt.solvers._base import Problem
 
 T = TypeVar("T")
@@ -23,25 +23,27 @@ SMALL = 50_000
 class Subproblem:
     """A problem on some groups, with the maps to and from the whole one."""
 
-    def __init__(self, whole: Problem, chosen: Array, capacity: int | None) -> None:
-        self.whole = whole
-        operator = whole.loss._operator
-        if capacity is None:
-            self.gathered: Gathered | None = None
-            self.mask = whole.groups.expand(chosen)
-            loss = whole.loss._replace(A=Scaled(operator, self.mask.astype(whole.start.x.dtype)))
-            self.problem = whole._replace(loss=loss)
-        else:
-            self.gathered = whole.groups._gather(chosen, capacity)
-            self.problem = whole._replace(
-                loss=whole.loss._replace(A=Dense(operator.columns(self.gathered.columns))),
-                groups=self.gathered.groups,
-                metric=self.pack_groups(whole.metric, 1),
-            )
+    def __init__(
+        self,
+        whole: Problem,
+        chosen: Array,
+        gathered: Gathered | None = None,
+        operator: Operator | None = None,
+    ) -> None:
+        """`operator` holds the `gathered` columns. Without it, the other columns are masked."""
+        self.whole, self.gathered = whole, gathered
+        self.mask = whole.groups.expand(chosen)
+        mask = self.pack(jnp.ones_like(whole.start.x))
+        loss = whole.loss._replace(A=Scaled(operator or whole.loss._operator, mask))
+        groups = whole.groups if gathered is None else gathered.groups
+        self.problem = whole._replace(
+            loss=loss, groups=groups, metric=self.pack_groups(whole.metric, 1)
+        )
 
     def pack(self, x: Array) -> Array:
+        x = jnp.where(self.mask, x, 0)
         if self.gathered is None:
-            return jnp.where(self.mask, x, 0)
+            return x
         return jnp.take(x, self.gathered.columns, mode="fill", fill_value=0)
 
     def unpack(self, x: Array) -> Array:
@@ -69,26 +71,63 @@ def capacities(problem: Problem, largest: float, fractions: Sequence[float]) -> 
 
 
 def solve_on(
-    problem: Problem,
-    chosen: Array,
-    solve: Callable[[Subproblem], T],
-    sizes: Sequence[int],
-    spare: Array | None = None,
+    problem: Problem, chosen: Array, solve: Callable[[Subproblem], T], sizes: Sequence[int]
 ) -> T:
     """Run `solve` on the chosen groups, gathered into the smallest of `sizes` that holds them.
 
-    If none does, the other columns are masked instead. Shapes are fixed, so room that is left
-    costs nothing more: it goes to the groups with the highest positive `spare` scores.
+    If none does, the other columns are masked instead.
     """
     groups = problem.groups
-    needed = jnp.sum(jnp.where(chosen, groups.sizes, 0))
 
     def solve_in(capacity: int | None) -> T:
-        members = chosen
-        if spare is not None:
-            room = groups.count if capacity is None else (capacity - needed) // groups._largest
-            members |= top(jnp.where(chosen, 0, spare), room)
-        return solve(Subproblem(problem, members, capacity))
+        if capacity is None:
+            return solve(Subproblem(problem, chosen))
+        gathered = groups._append(groups._empty(capacity), chosen)
+        return solve(
+            Subproblem(problem, chosen, gathered, problem.loss._operator._take(gathered.columns))
+        )
 
-    tier = batch_max(jnp.sum(needed > jnp.array(sizes, jnp.int32), dtype=jnp.int32))
+    tier = batch_max(jnp.sum(groups._width(chosen) > jnp.array(sizes, jnp.int32), dtype=jnp.int32))
     return lax.switch(tier, [partial(solve_in, capacity) for capacity in (*sizes, None)])
+
+
+class WorkingSet(NamedTuple):
+    """Gathered columns that last from one solve to the next, so that only new ones are fetched."""
+
+    held: Array  # per group
+    gathered: Gathered
+    shelf: Shelf
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "WorkingSet | None":
+        """None where gathering does not pay."""
+        groups, sizes = problem.groups, capacities(problem, 4, [1])
+        if not sizes:
+            return None
+        gathered = groups._empty(sizes[0])
+        shelf = Shelf.empty(
+            problem.loss._operator.shape[0], gathered.groups.n, problem.start.x.dtype
+        )
+        return cls(jnp.zeros(groups.count, bool), gathered, shelf)
+
+    def solve_on(
+        self, problem: Problem, chosen: Array, solve: Callable[[Subproblem], T]
+    ) -> tuple[T, "WorkingSet"]:
+        groups, capacity = problem.groups, self.gathered.groups.n
+        needed, kept = groups._width(chosen), groups._width(chosen | self.held)
+        fits = needed <= capacity
+        # Groups that are no longer chosen stay until they cost more than fetching afresh would.
+        afresh = fits & (kept > jnp.minimum(capacity, needed + needed // 5 + 64))
+        held, gathered = select(
+            afresh, (self.held & False, groups._empty(capacity)), (self.held, self.gathered)
+        )
+        joining = chosen & ~held & fits
+        gathered = groups._append(gathered, joining)
+        first, used = groups._width(held), groups._width(held | joining)
+        shelf = self.shelf.stocked(problem.loss._operator, gathered.columns, first, used)
+        result = lax.cond(
+            batch_max(~fits),
+            lambda: solve(Subproblem(problem, chosen)),
+            lambda: solve(Subproblem(problem, chosen, gathered, shelf)),
+        )
+        return result, WorkingSet(held | joining, gathered, shelf)

@@ -1,0 +1,109 @@
+"""Losses that discount large residuals."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt._checks import as_parameter
+from gsopt._numerics import divide, eps, with_implicit_derivative
+from gsopt._tree import Rule, static
+from gsopt.losses._residual import SquaredLoss
+
+
+class ScaledLoss(SquaredLoss):
+    """A robust loss whose `delta` sets the size of an ordinary residual."""
+
+    delta: Any = 1.0
+
+    def __post_init__(self) -> None:
+        vars(self)["delta"] = as_parameter(self.delta, "delta") * 1.0
+        super().__post_init__()
+        vars(self)["delta"] = self.delta.astype(self.b.real.dtype)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield (self.delta > 0) & (self.delta < np.inf), "delta must be positive and finite"
+
+
+class Huber(ScaledLoss):
+    """The sum of r^2 / 2 for residuals |r| <= delta, and delta (|r| - delta / 2) beyond."""
+
+    @property
+    def _has_dual(self) -> bool:
+        return True
+
+    def _phi(self, square: Array) -> Array:
+        small = square <= self.delta**2
+        size = jnp.sqrt(jnp.where(small, 1, square))
+        return jnp.where(small, square / 2, self.delta * (size - self.delta / 2))
+
+    def _conjugates(self, slopes: Array) -> Array:
+        return (slopes.conj() * (self.b + slopes / 2)).real
+
+
+class NonconvexLoss(SquaredLoss):
+    def _best_intercept(self, u: Array) -> Array:
+        """The local minimum that reweighted means reach from near the median."""
+        fixed, misfit = lax.stop_gradient((self, self.b - u))
+        spread = fixed._mean(jnp.abs(misfit - fixed._mean(misfit)))
+
+        def mean_shift(trust: Callable[[Array], Array], start: Array, steps: int) -> Array:
+            def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+                centre, _, count = state
+                weights = trust(misfit - centre)
+                move = divide(fixed._mean(weights * (misfit - centre)), fixed._mean(weights))
+                moving = jnp.abs(move) > 2 * eps(u) * (jnp.abs(centre) + 1e-3 * spread)
+                return centre + move, moving.any(), count + 1
+
+            first = (start, jnp.array(True), jnp.int32(0))
+            return lax.while_loop(lambda state: state[1] & (state[2] < steps), step, first)[0]
+
+        median = mean_shift(
+            lambda r: divide(spread, jnp.abs(r) + 1e-3 * spread), fixed._mean(misfit), 10
+        )
+        root = mean_shift(fixed._trust, median, 200)
+        return with_implicit_derivative(lambda c: self._mean(self._slopes(u + c)), root)
+
+
+class Cauchy(NonconvexLoss, ScaledLoss):
+    """sum log(1 + r^2 / delta^2).
+
+    >>> round(float(Cauchy([[1.0]], [2.0], delta=2.0)([0.0])), 4)
+    0.6931
+    """
+
+    def _phi(self, square: Array) -> Array:
+        return jnp.log1p(square / self.delta**2)
+
+
+class Tukey(NonconvexLoss, ScaledLoss):
+    """The biweight: the sum of delta^2 (1 - (1 - r^2 / delta^2)^3) / 6, flat beyond |r| = delta."""
+
+    def _phi(self, square: Array) -> Array:
+        t = jnp.minimum(square / self.delta**2, 1)
+        return self.delta**2 / 6 * t * (3 - t * (3 - t))
+
+
+class Robust(NonconvexLoss):
+    """sum phi(r^2), for a user's rising concave `phi` with phi(0) = 0 that acts entry by entry.
+
+    >>> float(Robust([[1.0]], [1.0], lambda t: t / (1 + t))([0.0]))
+    0.5
+    """
+
+    phi: Callable[[Array], Array] = static()
+
+    def __post_init__(self) -> None:
+        if not callable(self.phi):
+            raise TypeError(f"phi must be a function of the squared residual, not {self.phi!r}")
+        super().__post_init__()
+        squares = jax.ShapeDtypeStruct(self.b.shape, self.b.real.dtype)
+        if jax.eval_shape(self.phi, squares).shape != squares.shape:
+            raise ValueError("phi must act entry by entry; gsopt takes the sum")
+
+    def _phi(self, square: Array) -> Array:
+        return self.phi(square).astype(square.dtype)

@@ -1,0 +1,152 @@
+"""Solutions along a range of lam or s, each started from the last."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt._checks import as_count, as_parameter, cast, check_range, enforce
+from gsopt._numerics import divide, dot, eps
+from gsopt._tree import Rule
+from gsopt.groups import count_rule
+from gsopt.losses._base import Point
+from gsopt.penalties._base import Penalty
+from gsopt.problems._best_subset import solve_subset
+from gsopt.problems._frame import Frame, announce
+from gsopt.problems._penalized import penalized_solution
+from gsopt.problems._request import Request, make_request
+from gsopt.solution import Solution
+from gsopt.solvers import Auto
+from gsopt.solvers._working_set import WorkingSet
+from gsopt.solvers._base import Problem
+from gsopt.solvers._linear import hessian
+from gsopt.solvers._refit import refit
+from gsopt.solvers._rounds import largest_lam
+
+MAX_POINTS = 100_000
+
+
+def path(
+    loss: Any,
+    groups: Any,
+    penalty: Any = None,
+    *,
+    lams: Any = None,
+    s: Any = None,
+    num: int = 50,
+    min_ratio: float = 0.01,
+    method: Any = None,
+    x0: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool = False,
+) -> Solution:
+    """`penalized` at many lams, or `best_subset` at many s. Each field gains a leading axis.
+
+    Args:
+        penalty: The penalty, whose own lam is not used. Leave it out for a path over `s`.
+        lams: The lams, in any order. Left out, they are `num` values that fall geometrically from
+            the least lam that gives 0 to `min_ratio` times that. `Solution.lam` holds them.
+        s: The group counts, in any order.
+        max_steps: The most steps for each point.
+
+    >>> from gsopt import losses, penalties
+    >>> loss = losses.LeastSquares([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [3, 4, 1])
+    >>> path(loss, [0, 0, 1], penalties.GroupLasso(), num=3).support.sum(1).tolist()
+    [0, 2, 2]
+    """
+    if (penalty is None) == (s is None) or (s is not None and lams is not None):
+        raise ValueError("path needs either a penalty, with or without lams, or counts s")
+    kind = "penalized" if s is None else "best_subset"
+    request = make_request(kind, loss, groups, penalty, method, x0, tol, max_steps, history)
+    if s is not None:
+        counts = _points(as_count(s, "s", ndim=1), "s")
+        enforce([count_rule(counts, request.groups)])
+        return announce(_over_counts(request, counts), "path")
+    if lams is None:
+        check_range(num, "num", f"[1, {MAX_POINTS}]", whole=True)
+        check_range(min_ratio, "min_ratio", "(0, 1]")
+        values = np.geomspace(1, min_ratio, num)
+    else:
+        values = _points(as_parameter(lams, "lams", ndim=1) * 1.0, "lams")
+        enforce([_lam_rule(values)])
+    return announce(_over_lams(request, cast(values, request.dtype), lams is None), "path")
+
+
+def _points(values: Any, name: str) -> Any:
+    check_range(len(values), f"the length of {name}", f"[1, {MAX_POINTS}]")
+    return values
+
+
+def _lam_rule(lams: Any) -> Rule:
+    return (lams >= 0) & (lams < np.inf), "lams must be finite and not negative"
+
+
+def _in_order(step: Any, start: Any, values: Array, keys: Array) -> Solution:
+    """Scan over the values by rising key, and return the results in the user's order."""
+    order = jnp.argsort(keys)
+    _, solutions = lax.scan(step, start, values[order])
+    return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)
+
+
+@jax.jit
+def _over_counts(request: Request, counts: Array) -> Solution:
+    frame = Frame(request, [count_rule(counts, request.groups)], standardise=True)
+
+    def step(last: Point, s: Array) -> tuple[Point, Solution]:
+        return solve_subset(frame, frame.problem._replace(guess=last), s)
+
+    return _in_order(step, frame.problem.start, counts, counts)
+
+
+@partial(jax.jit, static_argnums=2)
+def _over_lams(request: Request, lams: Array, relative: bool) -> Solution:
+    frame = Frame(request, [_lam_rule(lams)])
+    problem, groups, method = frame.problem, frame.problem.groups, request.method
+    if relative:
+        lams = lams * lam_max(problem, request.penalty)
+
+    def step(carry: Any, lam: Array) -> tuple[Any, Solution]:
+        (last, last_lam), (before, lam_before), left = carry
+        penalty, warm = request.penalty._replace(lam=lam), problem
+        if method._warm_starts:
+            warm = problem._replace(start=last, warm=True, **left)
+        if method._warm_starts and penalty._convex:
+            # The solution is piecewise smooth in lam, so a straight line through two predicts it.
+            reach = jnp.clip(jnp.nan_to_num((lam - last_lam) / (last_lam - lam_before)), 0, 1)
+            guess = jax.tree.map(lambda new, old: new + reach * (new - old), last, before)
+            x = jnp.where(
+                groups.expand(groups.sum(guess.x * last.x) > 0), penalty._admit(guess.x, groups), 0
+            )
+            warm = warm._replace(guess=guess._replace(x=x))
+        result = method._penalized(warm, penalty)
+        if left:
+            left = {"working_set": result.working_set, "last_curvature": result.curvature}
+        return ((result.point, lam), (last, last_lam), left), penalized_solution(
+            frame, result, penalty
+        )
+
+    unknown = (problem.start, jnp.full_like(lams[0], jnp.nan))
+    left = {}
+    if isinstance(method, Auto) and request.penalty._separable:
+        left = {"working_set": WorkingSet.empty(problem), "last_curvature": problem.curvature}
+    return _in_order(step, (unknown, unknown, left), lams, -lams)
+
+
+def lam_max(problem: Problem, penalty: Penalty) -> Array:
+    """The least lam at which all penalised groups stay zero."""
+    groups, zero = problem.groups, 0 * problem.start.x
+    point = problem.loss._at(zero) if problem.warm else problem.start
+    if penalty.weights is not None:
+        point = refit(problem, zero, penalty.weights == 0)
+    curvature = problem.curvature
+    if not penalty._convex:  # then it depends on the step, so take the true one for the best group
+        norms = groups.norms(point.gradient) / jnp.sqrt(problem.metric)
+        best = groups._keep(point.gradient, norms == norms.max())
+        bend = dot(best, hessian(problem.loss, point.prediction)(best))
+        found = divide(bend, dot(groups.expand(problem.metric) * best, best))
+        curvature = jnp.where(found > 0, found, curvature)
+    return largest_lam(problem, point, penalty, curvature) * (1 + 16 * eps(zero))

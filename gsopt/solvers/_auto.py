@@ -1,0 +1,31 @@
+"""The default method for each kind of problem."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+from gsopt.losses._base import Loss
+from gsopt.losses._residual import SquaredLoss
+from gsopt.solvers._spa import SPA
+from gsopt.solvers._multipliers import solve_by_multipliers
+from gsopt.penalties._base import Penalty
+from gsopt.solvers._base import Problem, Result, Solver
+from gsopt.solvers._rounds import solve_in_rounds
+
+
+class Auto(Solver):
+    _max_steps: ClassVar[int] = 100_000
+
+    @classmethod
+    def _objection(cls, kind: str, loss: Loss, penalty: Any) -> str | None:
+        reweights = kind == "constrained" and isinstance(loss, SquaredLoss)
+        if penalty is not None and not (reweights or penalty._has_prox):
+            return "it needs a prox"
+        return super()._objection(kind, loss, penalty)
+
+    def _penalized(self, problem: Problem, penalty: Penalty) -> Result:
+        return solve_in_rounds(problem, penalty)
+
+    def _constrained(self, problem: Problem, penalty: Penalty, budget: Array) -> Result:
+        if isinstance(problem.loss, SquaredLoss):
+            return solve_by_multipliers(problem, penalty, budget)
+        return SPA(multipliers=True)._constrained(problem, penalty, budget)

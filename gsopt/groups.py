@@ -36,6 +36,7 @@ class Groups(Node):
     n: int = static()
     count: int = static()
     _largest: int = static()
+    _smallest: int = static()
     _names: tuple[Any, ...] | None = static()
     _ids: Any  # each coefficient's group; None for equal contiguous groups
 
@@ -57,12 +58,12 @@ class Groups(Node):
                     f"groups={size} does not divide the {n} coefficients into equal groups; "
                     "pass one label per coefficient instead"
                 )
-            vars(self).update(n=n, count=n // size, _largest=size, _names=None, _ids=None)
+            vars(self).update(n=n, count=n // size, _largest=size, _smallest=size, _names=None, _ids=None)
         else:
             ids, names = _parse(groups, n)
             sizes = np.bincount(ids)
             equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
-            vars(self).update(n=ids.size, count=sizes.size, _largest=int(sizes.max()))
+            vars(self).update(n=ids.size, count=sizes.size, _largest=int(sizes.max()), _smallest=int(sizes.min()))
             vars(self).update(_names=names, _ids=None if equal else ids.astype(np.int32))
         if n is not None and self.n != n:
             raise ValueError(f"groups covers {self.n} coefficients, but there are {n}")
@@ -155,6 +156,15 @@ class Groups(Node):
         columns = columns.at[place].set(jnp.arange(self.n, dtype=jnp.int32), mode="drop")
         ids = packed._ids.at[place].set(self.expand(slot), mode="drop")
         return Gathered(packed._replace(_ids=ids), members, columns)
+
+    def _table(self) -> Array:
+        """Each group's indices as a row, padded with n. A last row stands for no group."""
+        places = jnp.arange(self._largest, dtype=jnp.int32)
+        sizes = jnp.append(self.sizes, 0)[:, None]
+        indices = jnp.cumsum(sizes, axis=0, dtype=jnp.int32) - sizes + places
+        if self._ids is not None:
+            indices = jnp.argsort(self._ids, stable=True).astype(jnp.int32)[indices]
+        return jnp.where(places < sizes, indices, self.n).astype(jnp.int32)
 
     def _width(self, chosen: Array) -> Array:
         """The number of coefficients in the chosen groups."""

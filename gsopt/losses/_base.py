@@ -145,6 +145,11 @@ class RowLoss(Loss):
     def _weigh(self, per_row: Any) -> Any:
         return per_row if self.sample_weight is None else self.sample_weight * per_row
 
+    def _rows(self) -> Array:
+        """The number of real equations: those of weight 0 do not count."""
+        counted = self._weigh(jnp.ones_like(self.b.real)) > 0
+        return counted.sum().astype(self.b.real.dtype) * (1 + jnp.iscomplexobj(self.b))
+
     def _mean(self, per_row: Any) -> Any:
         rows = len(self.b) if self.sample_weight is None else self.sample_weight.sum()
         return self._weigh(per_row).sum() / rows

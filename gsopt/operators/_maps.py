@@ -32,6 +32,14 @@ class Operator(Node, abc.ABC):
         """The given columns as a matrix. An index past the end gives a zero column."""
         raise TypeError
 
+    @property
+    def _is_matrix(self) -> bool:
+        return False
+
+    @property
+    def _gathers_matrix(self) -> bool:
+        return self._is_matrix
+
     def _take(self, indices: Array) -> "Operator":
         return Dense(self.columns(indices))
 
@@ -67,6 +75,10 @@ class Dense(Operator):
 
     def _matrix(self) -> Array | None:
         return self.matrix
+
+    @property
+    def _is_matrix(self) -> bool:
+        return True
 
     def centred(self, weights: Array | None) -> "Dense":
         return Dense(centre(self.matrix, weights))
@@ -118,3 +130,7 @@ class Scaled(Operator):
     def _matrix(self) -> Array | None:
         matrix = self.inner._matrix()
         return None if matrix is None else matrix * self.scale
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self.inner._is_matrix

@@ -22,7 +22,7 @@ from gsopt.solution import Solution
 from gsopt.solvers import Auto
 from gsopt.solvers._working_set import WorkingSet
 from gsopt.solvers._base import Problem
-from gsopt.solvers._linear import hessian
+from gsopt.solvers._linear import group_curvature
 from gsopt.solvers._refit import refit
 from gsopt.solvers._rounds import largest_lam
 
@@ -142,11 +142,6 @@ def lam_max(problem: Problem, penalty: Penalty) -> Array:
     point = problem.loss._at(zero) if problem.warm else problem.start
     if penalty.weights is not None:
         point = refit(problem, zero, penalty.weights == 0)
-    curvature = problem.curvature
-    if not penalty._convex:  # then it depends on the step, so take the true one for the best group
-        norms = groups.norms(point.gradient) / jnp.sqrt(problem.metric)
-        best = groups._keep(point.gradient, norms == norms.max())
-        bend = dot(best, hessian(problem.loss, point.prediction)(best))
-        found = divide(bend, dot(groups.expand(problem.metric) * best, best))
-        curvature = jnp.where(found > 0, found, curvature)
+    # For a nonconvex penalty it depends on the step, so that must be a realistic one.
+    curvature = problem.curvature if penalty._convex else group_curvature(problem, point)
     return largest_lam(problem, point, penalty, curvature) * (1 + 16 * eps(zero))

@@ -30,7 +30,7 @@ MAX_HISTORY = 10_000_000
 
 #: For each kind of problem, the methods to try when the user names none.
 DEFAULTS: dict[str, tuple[type[Solver], ...]] = {
-    "best_subset": (solvers.HIWT,),
+    "best_subset": (solvers.Auto,),
     "penalized": (solvers.Auto, solvers.IRL1, solvers.InISSAPL),
     "constrained": (solvers.Auto,),
 }

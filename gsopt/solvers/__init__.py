@@ -8,5 +8,9 @@ from gsopt.solvers._iwt import IWT
 from gsopt.solvers._pgm import PGM
 from gsopt.solvers._gir import GIR
 from gsopt.solvers._spa import SPA
+from gsopt.solvers._amp import AMP
+from gsopt.solvers._vamp import VAMP
+from gsopt.solvers._local import LocalSearch
+from gsopt.solvers._pursuit import GPDASC, HTP, OMP
 
-__all__ = ["GIR", "SPA", "HIWT", "IRL1", "IWT", "PGM", "Auto", "InISSAPL"]
+__all__ = ["GPDASC", "HTP", "OMP", "LocalSearch", "AMP", "VAMP", "GIR", "SPA", "HIWT", "IRL1", "IWT", "PGM", "Auto", "InISSAPL"]

@@ -14,8 +14,9 @@ from gsopt.solvers import _engine
 from gsopt.solvers._base import Problem, Result
 from gsopt.solvers._certificates import subset_residual
 from gsopt.solvers._loop import iterate
-from gsopt.solvers._noise import NoiseAware
-from gsopt.solvers._refit import refit
+from gsopt.solvers._subset import NoiseAware
+from gsopt.losses._base import Point
+from gsopt.solvers._subset import Candidate
 from gsopt.solvers._selection import Selection, check_selection, threshold
 
 
@@ -76,7 +77,7 @@ class HIWT(NoiseAware):
         check_choice(self.s_growth, "s_growth", ("double", "linear"))
         check_flag(self.debias, "debias")
 
-    def _best_subset(self, problem: Problem, s: Array) -> Result:
+    def _propose(self, problem: Problem, s: Array) -> Candidate:
         loss, groups, start = problem.loss, problem.groups, problem.start
         s_first = jnp.ceil(self.s_start * s).astype(s.dtype)
         trimmed = GroupTrimmed(p=self.p)
@@ -135,7 +136,7 @@ class HIWT(NoiseAware):
             lambda state: {"loss": state.search.point.value, "lam": state.lam, "s": state.s},
         )
         x = keep_largest(end.search.point.x, groups, s)
-        point = refit(problem, x, groups.support(x)) if self.debias else loss._at(x)
-        # At the noise level, unused groups have nothing left to explain.
-        needed = jnp.where(self._fits_noise(loss, point.value), 0, s)
-        return Result(point, subset_residual(problem, point, needed), steps, end.done, history)
+        return Candidate(x, groups.support(x), steps, end.done, history)
+
+    def _finish(self, problem: Problem, candidate: Candidate) -> Point:
+        return super()._finish(problem, candidate) if self.debias else problem.loss._at(candidate.x)

@@ -18,6 +18,7 @@ from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._certificates import absolute_gap, prox_residual, tangent_residual
 from gsopt.solvers._descent import descend
 from gsopt.solvers._restricted import solve_restricted
+from gsopt.solvers._rounds import solve_in_rounds
 from gsopt.solvers._working_set import WorkingSet
 from gsopt.solvers._loop import Progress, iterate
 
@@ -97,9 +98,6 @@ class IRL1(Solver):
         origin = problem.loss._at(0 * start.x) if problem.warm else start
         pull_at_zero = _pull(origin, penalty, groups)
 
-        def weights(lasso: Any) -> Array:
-            return lasso.lam * lasso.weights
-
         def step(state: _Outer) -> _Outer:
             inner = problem.restarted(
                 state.point, state.tol, state.steps, working_set=state.working_set
@@ -115,7 +113,7 @@ class IRL1(Solver):
                 objective,
                 reweight(point.x, state.smoothing),
                 self.decay * state.smoothing,
-                jnp.maximum(0.1 * jnp.minimum(error, state.tol * 10), 0.3 * problem.tol),
+                jnp.maximum(jnp.minimum(0.1 * error, state.tol), 0.3 * problem.tol),
                 end.curvature,
                 end.working_set,
                 progress,
@@ -131,30 +129,24 @@ class IRL1(Solver):
             return penalty._tangent(x, groups, smoothing)
 
         smoothing = penalty._smoothing_for(pull_at_zero.max() / 2)
-        lasso = reweight(start.x, smoothing)
-        # From 0, the first step is the paper's group lasso stopped early. Its slope is the chord's
-        # where the tangent at 0 is vertical.
-        size = problem.typical_norm
-        chord = penalty._lasso(penalty._profile(size) / size + 0 * pull_at_zero, groups)
-        lasso = select((smoothing > 0) & ~groups.support(start.x).any(), chord, lasso)
-        tol = jnp.maximum(
-            0.03 * problem.relative(jnp.where(weights(lasso) < jnp.inf, weights(lasso), 0)),
-            problem.tol,
-        )
+        spent = jnp.int32(0)
+        if not penalty._convex:
+            start, spent = _first_lasso(problem, penalty, smoothing)[:3:2]
+        error = tangent_residual(problem, start, penalty)
         none = jnp.zeros(groups.count, bool).sum()
         first = _Outer(
             start,
             start.value,
-            lasso,
-            smoothing,
-            jnp.minimum(tol, 1e-2),
+            reweight(start.x, smoothing),
+            self.decay * smoothing,
+            jnp.maximum(0.1 * error, 0.3 * problem.tol),
             problem.curvature,
             WorkingSet.empty(problem) if self.screening or self.working_set else None,
-            Progress.at(jnp.where(problem.gradient_scale == 0, 0, jnp.inf + tol)),
+            Progress.at(error),
             none,
             none,
-            jnp.int32(0),
-            problem.gradient_scale == 0,
+            spent,
+            (error <= problem.tol) & (smoothing == 0),
         )
 
         def report(state: _Outer) -> dict[str, Array]:
@@ -227,6 +219,20 @@ class IRL1(Solver):
             jnp.array(False),
         )
         return iterate(step, first, problem.max_steps, spent=lambda state: state.steps).state
+
+
+def _first_lasso(problem: Problem, penalty: ConcavePenalty, smoothing: Array) -> Result:
+    """The paper's start, a group lasso stopped early. A nonzero x0 stands instead.
+
+    Its slope is the penalty's at 0, or that of a chord where the tangent at 0 is vertical.
+    """
+    groups, size = problem.groups, problem.typical_norm
+    chord = penalty._lasso(jnp.full(groups.count, penalty._profile(size) / size), groups)
+    lasso = select(smoothing > 0, chord, penalty._tangent(0 * problem.start.x, groups))
+    ratio = problem.relative(jnp.where(lasso.weights < jnp.inf, lasso.weights, 0))
+    rough = problem.restarted(problem.start, jnp.maximum(1e-3 * jnp.minimum(ratio, 1), problem.tol))
+    given = groups.support(problem.start.x).any()
+    return solve_in_rounds(rough._replace(max_steps=jnp.where(given, 0, rough.max_steps)), lasso)
 
 
 def _pull(point: Point, penalty: ConcavePenalty, groups: Groups) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._numerics import divide, dot, eps, norm
-from gsopt.losses._base import Loss
+from gsopt.losses._base import Loss, Point
+from gsopt.solvers._base import Problem
 from gsopt.solvers._loop import iterate
 
 
@@ -16,6 +17,16 @@ def hessian(loss: Loss, prediction: Array) -> Callable[[Array], Array]:
     """The product with the loss's Hessian in x."""
     _, curve = jax.linearize(lambda u: loss._fit(u)[1], prediction)
     return lambda v: loss._operator.adjoint(curve(loss._operator.apply(v)))
+
+
+def group_curvature(problem: Problem, point: Point) -> Array:
+    """The loss's curvature, in the metric, along the gradient of the group where that is largest."""
+    groups = problem.groups
+    norms = groups.norms(point.gradient) / jnp.sqrt(problem.metric)
+    along = groups._keep(divide(point.gradient, norms.max()), norms == norms.max())
+    bend = dot(along, hessian(problem.loss, point.prediction)(along))
+    found = divide(bend, dot(groups.expand(problem.metric) * along, along))
+    return jnp.where(found > 0, found, problem.curvature)
 
 
 class _Power(NamedTuple):

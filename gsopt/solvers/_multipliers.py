@@ -22,6 +22,7 @@ import os
 
 DECAY = float(os.environ.get("DECAY", 0.4))
 ROUGH = float(os.environ.get("ROUGH", 0.1))
+EASY = float(os.environ.get("EASY", 30))
 GRADUATION = 30  # rounds for which a robust loss is widened to what the residual can meet
 
 
@@ -116,7 +117,8 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         slow = (
             (gap > state.gap / 5) & (ball.norm(shift) > ball.radius / 3) & (gap > problem.tol / 4)
         )
-        lower = slow & ((pull > 1e-2 * eps(pull) ** 0.25) | (rounds % 8 == 0))
+        # A lower lam speeds the rounds but slows the solves within them.
+        lower = slow & (result.steps < EASY) & (pull > 1e-3 * eps(pull) ** 0.25)
         factor = jnp.where(lower, DECAY, 1).astype(pull.dtype)
         objective = penalty._value(point.x, groups)
         progress = state.progress.update(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt._numerics import divide, dot, eps, norm
+from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers._base import Problem
 from gsopt.solvers._linear import conjugate_gradients
@@ -15,7 +16,7 @@ from gsopt.solvers._loop import iterate
 from gsopt.solvers._working_set import Subproblem, capacities, solve_on
 
 NEWTON_STEPS = 60
-FORCING = 1e-3  # each Newton system is solved to this relative residual
+FORCING = 1e-4  # each Newton system is solved to this relative residual
 
 
 def refit(problem: Problem, x: Array, support: Array) -> Point:
@@ -43,6 +44,9 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Minimise the loss from x; return the minimiser and its prediction."""
     loss, operator = problem.loss, problem.loss._operator
 
+    quadratic = isinstance(loss, LeastSquares)
+    shrinkage = 5 * FORCING if quadratic else 0.05
+
     def step(state: _Newton) -> _Newton:
         slope, curve = jax.linearize(lambda u: loss._fit(u)[1], state.prediction)
         gradient = operator.adjoint(slope)
@@ -54,11 +58,16 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
             jnp.maximum(FORCING * norm(gradient), noise),
             fallback=1 / problem.curvature,
         )
-        length = _backtrack(loss, state, operator.apply(direction), dot(gradient, direction))
+        length: Any = 1.0
+        if not quadratic:
+            length = _backtrack(loss, state, operator.apply(direction), dot(gradient, direction))
         x_new = state.x + length * direction
         prediction = operator.apply(x_new)
-        small = length * norm(direction) <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(x_new)
-        return _Newton(x_new, prediction, loss._fit(prediction)[0], small)
+        value = loss._fit(prediction)[0]
+        # A full step leaves about FORCING times itself, unless the loss is still collapsing.
+        settled = (length == 1) & (jnp.abs(value) > jnp.abs(state.objective) / 100)
+        left = length * norm(direction) * jnp.where(settled, shrinkage, 1)
+        return _Newton(x_new, prediction, value, left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(x_new))
 
     prediction = operator.apply(x)
     start = _Newton(x, prediction, loss._fit(prediction)[0], jnp.array(False))

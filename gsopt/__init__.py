@@ -1,7 +1,10 @@
 """Group-sparse optimization in pure JAX."""
 
-from gsopt import losses, penalties, solvers
-from gsopt.groups import Groups, project
+import importlib
+from types import ModuleType
+
+from gsopt import criteria, losses, operators, penalties, solvers
+from gsopt.groups import Groups, Overlapping, project
 from gsopt.problems import best_subset, constrained, path, penalized
 from gsopt.solution import ConvergenceWarning, Solution, Status
 
@@ -10,14 +13,24 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "Groups",
+    "Overlapping",
     "Solution",
     "Status",
     "best_subset",
     "constrained",
+    "criteria",
     "losses",
+    "operators",
     "path",
     "penalized",
     "penalties",
     "project",
     "solvers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These modules need optax, matplotlib or scikit-learn, so they load on first use."""
+    if name in ("estimators", "nn", "plot", "sweep"):
+        return importlib.import_module(f"gsopt.{name}")
+    raise AttributeError(f"module 'gsopt' has no attribute {name!r}")

@@ -16,8 +16,8 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A real NumPy array, or the JAX array that was given."""
+def as_array(value: Any, name: str, real: bool = True) -> Any:
+    """A NumPy array, or the JAX array that was given."""
     if not isinstance(value, jax.Array):
         if isinstance(value, list | tuple) and is_traced(value):
             return jnp.asarray(value)
@@ -32,8 +32,9 @@ def as_array(value: Any, name: str) -> Any:
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    kinds = (jnp.floating if real else jnp.inexact, jnp.integer, bool)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
+        raise TypeError(f"{name} must hold {'real ' * real}numbers, not {value.dtype}")
     return value
 
 
@@ -59,9 +60,14 @@ def as_count(value: Any, name: str, ndim: int = 0) -> Any:
 
 def float_dtype(*arrays: Any) -> np.dtype:
     """The widest float among the arrays that JAX allows now, and at least float32."""
-    floats = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    floats = [jnp.finfo(a.dtype).dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)]
     wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def like(array: Any, dtype: Any) -> np.dtype:
+    """A real dtype, or its complex partner if the array is complex."""
+    return np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else np.dtype(dtype)
 
 
 def cast(tree: Any, dtype: Any) -> Any:
@@ -69,10 +75,10 @@ def cast(tree: Any, dtype: Any) -> Any:
 
     def cast_leaf(leaf: Any) -> Any:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf
-        exact = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
-        return leaf if exact else leaf.astype(dtype)
+        exact = leaf.dtype == like(leaf, dtype) and not getattr(leaf, "weak_type", False)
+        return leaf if exact else leaf.astype(like(leaf, dtype))
 
     return jax.tree.map(cast_leaf, tree)
 
@@ -82,15 +88,44 @@ def as_finite(array: Any, name: str, dtype: Any) -> Any:
     if array.dtype != dtype or getattr(array, "weak_type", False):
         with np.errstate(over="ignore"):
             array = array.astype(dtype)
-    if is_traced(array):
+    if is_traced(array) or not array.size:
         return array
-    on_host = isinstance(array, np.ndarray) or next(iter(array.devices())).platform == "cpu"
+    on_host = isinstance(array, np.ndarray) or [d.platform for d in array.devices()] == ["cpu"]
     view = np.asarray(array) if on_host else array
     # The extremes show any NaN or inf without a temporary as large as the array.
-    extremes = (view.min(), view.max())
+    parts = (view.real, view.imag) if view.dtype.kind == "c" else (view,)
+    extremes = [end for part in parts for end in (part.min(), part.max())]
     if not is_traced(extremes) and not np.isfinite(extremes).all():
         raise ValueError(f"{name} holds NaN or inf as {np.dtype(dtype)}; drop or fill such entries")
     return array
+
+
+def as_pytree(function: Any, argument: Any) -> Any:
+    """A user's function as a callable pytree, whose leaves are the traced arrays that it uses."""
+    # A pytree of arrays, such as jax.tree_util.Partial, already keeps its data traced.
+    leaves = jax.tree.leaves(function)
+    if leaves and all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
+        return function
+    converted, hoisted = jax.closure_convert(lambda x: function(x), argument)
+    return jax.tree_util.Partial(_call, _Opaque(converted if hoisted else function), hoisted)
+
+
+@jax.tree_util.register_static
+class _Opaque:
+    """A function that JAX must not look into, compared by identity so that it need not hash."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and other.function is self.function
+
+
+def _call(opaque: _Opaque, hoisted: list[jax.Array], x: jax.Array) -> jax.Array:
+    return opaque.function(x, *hoisted)
 
 
 def enforce(rules: Iterable[Rule]) -> None:

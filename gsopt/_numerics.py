@@ -49,6 +49,8 @@ def centre(values: Array, weights: Array | None) -> Array:
     if weights is None:
         shifted = values - values[0]
         return shifted - shifted.mean(0)
+    if weights.ndim > 1:
+        return values - (weights * values).sum(0) / weights.sum(0)
     shifted = values - values[jnp.argmax(weights)]
     return shifted - dot(weights, shifted) / weights.sum()
 

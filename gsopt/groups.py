@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced
+from gsopt._labels import check_cover, read_index_lists, read_partition
 from gsopt._numerics import divide, power
 from gsopt._ranking import top
 from gsopt._tree import Node, Rule, static
@@ -43,6 +44,8 @@ class Groups(Node):
     def __init__(self, groups: Any, n: int | None = None) -> None:
         if isinstance(groups, Groups):
             vars(self).update(vars(groups))
+        elif isinstance(groups, Overlapping):
+            raise TypeError("groups must be a partition here; only the solves take Overlapping")
         elif is_traced(groups):
             raise TypeError(
                 "groups cannot be traced; build gsopt.Groups(groups) outside jit and pass that"
@@ -58,12 +61,16 @@ class Groups(Node):
                     f"groups={size} does not divide the {n} coefficients into equal groups; "
                     "pass one label per coefficient instead"
                 )
-            vars(self).update(n=n, count=n // size, _largest=size, _smallest=size, _names=None, _ids=None)
+            vars(self).update(
+                n=n, count=n // size, _largest=size, _smallest=size, _names=None, _ids=None
+            )
         else:
-            ids, names = _parse(groups, n)
+            ids, names = read_partition(groups, n)
             sizes = np.bincount(ids)
             equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
-            vars(self).update(n=ids.size, count=sizes.size, _largest=int(sizes.max()), _smallest=int(sizes.min()))
+            vars(self).update(
+                n=ids.size, count=sizes.size, _largest=int(sizes.max()), _smallest=int(sizes.min())
+            )
             vars(self).update(_names=names, _ids=None if equal else ids.astype(np.int32))
         if n is not None and self.n != n:
             raise ValueError(f"groups covers {self.n} coefficients, but there are {n}")
@@ -157,6 +164,12 @@ class Groups(Node):
         ids = packed._ids.at[place].set(self.expand(slot), mode="drop")
         return Gathered(packed._replace(_ids=ids), members, columns)
 
+    def _widened(self, width: int) -> "Groups":
+        """The same groups, when each coefficient takes `width` places in a row."""
+        ids = self._ids if self._ids is None or width == 1 else self._ids.repeat(width)
+        sizes = {"_largest": self._largest * width, "_smallest": self._smallest * width}
+        return self._replace(n=self.n * width, _ids=ids, **sizes)
+
     def _table(self) -> Array:
         """Each group's indices as a row, padded with n. A last row stands for no group."""
         places = jnp.arange(self._largest, dtype=jnp.int32)
@@ -199,46 +212,23 @@ class Gathered(NamedTuple):
     columns: Array  # the original index of each packed coefficient
 
 
-def _parse(groups: Any, n: int | None) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    """Each coefficient's group number, and the labels unless they are 0, 1, 2, ..."""
-    if isinstance(groups, str | dict | set) or not hasattr(groups, "__len__") or not len(groups):
-        raise TypeError("groups must be a size, one label per coefficient or a list of index lists")
-    labels = np.asarray(groups) if hasattr(groups, "__array__") else groups
-    if np.ndim(labels[0]) > 0:
-        return _parse_index_lists(labels, n), None
-    if getattr(labels, "dtype", object) == np.dtype(object):
-        kinds = {isinstance(label, str) for label in labels}
-        if len(kinds) > 1 or not all(np.isscalar(label) for label in labels):
-            raise TypeError("the labels in groups must be all numbers or all strings, none missing")
-        labels = np.asarray(list(labels))
-    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
-        raise ValueError("groups holds a NaN or inf label; give every coefficient a group")
-    unique, ids = np.unique(labels, return_inverse=True)
-    names = tuple(unique.tolist())
-    return ids, None if names == tuple(range(len(names))) else names
+class Overlapping(Node):
+    """Index lists that may overlap, to pass as `groups`: x is then a sum of one part per group.
 
+    The support is a union of groups, and a penalty applies to the parts (the latent group lasso of
+    Jacob, Obozinski and Vert). A is not copied.
+    """
 
-def _parse_index_lists(lists: Any, n: int | None) -> np.ndarray:
-    members = [np.asarray(indices) for indices in lists]
-    for number, indices in enumerate(members):
-        if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
-            raise ValueError(f"groups[{number}] must be a nonempty list of integer indices")
-    flat = np.concatenate(members).astype(np.int64)
-    indices, uses = np.unique(flat, return_counts=True)
-    if (uses > 1).any():
-        raise ValueError(
-            f"groups must not overlap, but index {indices[uses > 1][0]} appears twice; to model "
-            "overlap, give each group its own copy of the shared column and add the copies' "
-            "coefficients afterwards"
-        )
-    n = flat.size if n is None else n
-    if (missing := np.setdiff1d(np.arange(n), indices)).size:
-        raise ValueError(f"groups leaves out index {missing[0]}; every coefficient needs a group")
-    if (stray := indices[(indices < 0) | (indices >= n)]).size:
-        raise ValueError(f"groups holds index {stray[0]}, outside 0 to {n - 1}")
-    ids = np.empty(n, np.int32)
-    ids[flat] = np.repeat(np.arange(len(members)), [len(indices) for indices in members])
-    return ids
+    _parts: Groups
+    _copies: Any  # for each coefficient of a part, the one of x that it adds to
+    n: int = static()
+
+    def __init__(self, groups: Any) -> None:
+        indices, ids = read_index_lists(groups)
+        n = check_cover(np.unique(indices), None)
+        if len(np.unique(ids * n + indices)) < len(ids):
+            raise ValueError("a group in groups lists an index twice")
+        vars(self).update(_parts=Groups(ids), _copies=indices.astype(np.int32), n=n)
 
 
 def count_rule(s: Any, groups: Groups) -> Rule:

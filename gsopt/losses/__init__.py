@@ -4,8 +4,18 @@ Each takes `A` and `b`, then its own parameter if it has one, and the keywords `
 and `intercept=False`. The intercept is unpenalised and belongs to no group.
 """
 
-from gsopt.losses._likelihood import Logistic, Poisson
+from gsopt.losses._likelihood import Logistic, Multinomial, Poisson
 from gsopt.losses._residual import LeastSquares, LrNorm
 from gsopt.losses._robust import Cauchy, Huber, Robust, Tukey
 
-__all__ = ["Cauchy", "Huber", "LeastSquares", "Logistic", "LrNorm", "Poisson", "Robust", "Tukey"]
+__all__ = [
+    "Cauchy",
+    "Huber",
+    "LeastSquares",
+    "Logistic",
+    "LrNorm",
+    "Multinomial",
+    "Poisson",
+    "Robust",
+    "Tukey",
+]

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_array, as_finite, check_flag, enforce, float_dtype, is_traced
+from gsopt._checks import as_array, as_finite, check_flag, enforce, float_dtype, is_traced, like
 from gsopt._numerics import centre
 from gsopt._tree import Node, Rule, static
-from gsopt.operators import Dense, Operator
+from gsopt.operators import Operator, as_operator
+from gsopt.operators._base import by_column
+from gsopt.operators._matrices import is_sparse
+from gsopt.operators._views import centred
 
 
 class Point(NamedTuple):
@@ -44,7 +47,7 @@ class Loss(Node, abc.ABC):
 
     @property
     def _operator(self) -> Operator:
-        return self.A if isinstance(self.A, Operator) else Dense(jnp.asarray(self.A))
+        return self.A
 
     @abc.abstractmethod
     def _fit(self, u: Array) -> tuple[Array, Array]:
@@ -55,15 +58,18 @@ class Loss(Node, abc.ABC):
         value, slope = self._fit(u)
         return Point(x, u, value, self._operator.adjoint(slope))
 
-    def _column_energies(self) -> Array:
-        return self._operator.column_energies(None)
+    def _zero_prediction(self, dtype: Any) -> Array:
+        return jnp.zeros(self._operator.shape[0], dtype)
+
+    def _column_energies(self, dtype: Any) -> Array:
+        return self._operator._energies(jnp.ones(self._operator.shape[0], dtype))
 
     def _centred(self) -> Self:
         """The same function of x, in a form that rounds less."""
         return self
 
     def _intercept_at(self, u: Array) -> Array:
-        return jnp.zeros((), u.dtype)
+        return jnp.zeros(u.shape[1:], u.dtype)
 
     def _excess(self, u: Array) -> Array:
         """About how far the loss at u lies above the least it can be."""
@@ -100,30 +106,39 @@ class RowLoss(Loss):
 
     #: Whether b holds labels or counts, whose dtype says nothing about precision.
     _discrete: ClassVar[bool] = False
+    _takes_complex: ClassVar[bool] = False
+    #: Whether b may have several columns.
+    _takes_columns: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_flag(self.intercept, "intercept")
-        A, b = as_array(self.A, "A"), as_array(self.b, "b")
-        if A.ndim != 2 or 0 in A.shape:
-            raise ValueError(f"A must be a nonempty (m, n) matrix, but has shape {A.shape}")
+        b = self._targets(as_array(self.b, "b", real=not self._takes_complex))
+        A = self.A
+        if not (isinstance(A, Operator) or is_sparse(A) or callable(A)):
+            A = as_array(A, "A", real=False)
+        data = [A] if hasattr(A, "dtype") else jax.tree.leaves(A) * isinstance(A, Operator)
         b_sets_dtype = not self._discrete and not isinstance(self.b, list | tuple)
-        dtype = float_dtype(A, b) if b_sets_dtype else float_dtype(A)
-        fields = {"A": as_finite(A, "A", dtype), "b": _per_row(b, "b", A.shape[0], dtype)}
+        dtype = float_dtype(*data, b) if b_sets_dtype else float_dtype(*data)
+        A = as_operator(A, dtype)
+        if A._complex and not self._takes_complex:
+            raise TypeError(f"A must be real for {type(self).__name__}")
+        b_dtype = np.result_type(dtype, np.complex64) if A._complex else like(b, dtype)
+        fields = {"A": A, "b": _per_row(b, "b", A.shape[0], b_dtype, self._takes_columns)}
         if self.sample_weight is not None:
             weights = as_array(self.sample_weight, "sample_weight")
             fields["sample_weight"] = _per_row(weights, "sample_weight", A.shape[0], dtype)
         vars(self).update(fields, intercept=bool(self.intercept))
         enforce(self._rules())
-        # One transfer now, rather than one for every solve.
-        with jax.ensure_compile_time_eval():
-            vars(self)["A"] = fields["A"] if isinstance(A, jax.Array) else jax.device_put(self.A)
+
+    def _targets(self, b: Any) -> Any:
+        return b
 
     def __call__(self, x: Any, intercept: Any = None) -> Array:
         """The loss at x. Left out, the intercept is the best one for x, or 0 if there is none."""
-        x = as_array(x, "x")
-        if x.shape != self._operator.shape[1:]:
-            raise ValueError(f"x must have shape {self._operator.shape[1:]}, not {x.shape}")
-        u = self._operator.apply(jnp.asarray(x, self.b.dtype))
+        x, shape = as_array(x, "x", real=False), (self.A.shape[1], *self.b.shape[1:])
+        if x.shape != shape:
+            raise ValueError(f"x must have shape {shape}, not {x.shape}")
+        u = by_column(self.A.apply, jnp.asarray(x, like(x, self.b.real.dtype))) + 0 * self.b
         return self._total(u + (self._intercept_at(u) if intercept is None else intercept))
 
     def _rules(self) -> Iterator[Rule]:
@@ -143,16 +158,20 @@ class RowLoss(Loss):
         raise TypeError(f"{type(self).__name__} has no dual")
 
     def _weigh(self, per_row: Any) -> Any:
-        return per_row if self.sample_weight is None else self.sample_weight * per_row
+        return per_row if self.sample_weight is None else (self.sample_weight.T * per_row.T).T
 
     def _rows(self) -> Array:
         """The number of real equations: those of weight 0 do not count."""
         counted = self._weigh(jnp.ones_like(self.b.real)) > 0
         return counted.sum().astype(self.b.real.dtype) * (1 + jnp.iscomplexobj(self.b))
 
+    def _observations(self) -> Array:
+        """The number of real observations, with weights as repeats."""
+        return self._weigh(jnp.ones_like(self.b.real)).sum() * (1 + jnp.iscomplexobj(self.b))
+
     def _mean(self, per_row: Any) -> Any:
-        rows = len(self.b) if self.sample_weight is None else self.sample_weight.sum()
-        return self._weigh(per_row).sum() / rows
+        rows = len(self.b) if self.sample_weight is None else self.sample_weight.sum(0)
+        return self._weigh(per_row).sum(0) / rows
 
     def _total(self, u: Array) -> Array:
         return self._weigh(self._terms(u)).sum()
@@ -179,25 +198,30 @@ class RowLoss(Loss):
         """f(u) + f*(v) - <u, v> at v = shrink * slope: the loss's share of the duality gap."""
         u, slopes = self._profile(u)
         dual = shrink * slopes
-        return self._weigh(self._terms(u) + self._conjugates(dual) - u * dual).sum()
+        return self._weigh(self._terms(u) + self._conjugates(dual) - (u * dual.conj()).real).sum()
 
     def _excess(self, u: Array) -> Array:
         return jnp.abs(self._fenchel_gap(u, 0.0)) if self._has_dual else super()._excess(u)
 
-    def _column_energies(self) -> Array:
-        weights = self.sample_weight
-        return self._operator.column_energies(None if weights is None else jnp.asarray(weights))
+    def _zero_prediction(self, dtype: Any) -> Array:
+        return jnp.zeros_like(self.b)
+
+    def _row_weights(self) -> Array:
+        return self._weigh(jnp.ones(len(self.b), self.b.real.dtype))
+
+    def _column_energies(self, dtype: Any) -> Array:
+        return self._operator._energies(self._row_weights())
 
     def _centred(self) -> Self:
-        if not self.intercept:
-            return self
-        return self._replace(A=Dense(self.A).centred(self.sample_weight))
+        return self._replace(A=centred(self.A, self._row_weights())) if self.intercept else self
 
 
-def _per_row(values: Any, name: str, rows: int, dtype: Any) -> Any:
-    if values.shape not in ((rows,), (rows, 1)):
+def _per_row(values: Any, name: str, rows: int, dtype: Any, columns: bool = False) -> Any:
+    # A copy: later changes to the user's array must not reach a loss that has been checked.
+    values = values if is_traced(values) else np.array(values)
+    values = values[:, 0] if values.shape == (rows, 1) else values
+    if values.shape[:1] != (rows,) or values.ndim > 1 + columns or not values.size:
         raise ValueError(
             f"{name} needs one entry per row of A, {rows}, but has shape {values.shape}"
         )
-    # A copy: later changes to the user's array must not reach a loss that has been checked.
-    return as_finite((values if is_traced(values) else np.array(values)).ravel(), name, dtype)
+    return as_finite(values, name, dtype)

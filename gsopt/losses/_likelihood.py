@@ -1,14 +1,16 @@
 """Negative log-likelihoods of labels and counts."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import logit, xlogy
 
-from gsopt._numerics import find_root
+from gsopt._checks import is_traced
+from gsopt._numerics import dot, eps, find_root
 from gsopt._tree import Rule
 from gsopt.losses._base import RowLoss
 
@@ -79,3 +81,83 @@ class Poisson(Likelihood):
     def _best_intercept(self, u: Array) -> Array:
         total = self._weigh(self.b).sum()
         return jnp.log(total) - jax.nn.logsumexp(u, b=self.sample_weight)
+
+
+class Multinomial(Likelihood):
+    """The softmax cross-entropy of A x + intercept, where x has a column for each class.
+
+    b holds whole-number labels, whose sorted values give the columns, or one-hot rows. Traced
+    labels must be one-hot. A group is used by all classes or by none.
+
+    >>> round(float(Multinomial([[1.0]] * 3, [0, 1, 2])([[0.0, 0.0, 0.0]])), 3)
+    3.296
+    """
+
+    _takes_columns: ClassVar[bool] = True
+    _max_classes: ClassVar[int] = 1000
+
+    def _targets(self, b: Any) -> Any:
+        if b.ndim == 2 and b.shape[1] > 1:
+            return b
+        if is_traced(b):
+            raise TypeError("traced labels b must be one-hot; pass jax.nn.one_hot(b, classes)")
+        b = np.asarray(b).ravel()
+        classes = np.unique(b)
+        if not (2 <= len(classes) <= self._max_classes and np.isfinite(b).all()) or (b % 1).any():
+            raise ValueError(f"b must hold whole-number labels of 2 to {self._max_classes} classes")
+        return b[:, None] == classes
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        rows_sum_to_one = ~(abs(self.b.sum(1) - 1) > 1e-4).any() & ~(self.b < 0).any()
+        yield rows_sum_to_one, "each row of b must be one-hot, or probabilities that sum to 1"
+        if self.intercept:
+            yield (
+                self._weigh(self.b).any(0),
+                "a class has no rows, so its intercept would be infinite",
+            )
+
+    def _observations(self) -> Array:
+        return self._row_weights().sum()
+
+    def _terms(self, u: Array) -> Array:
+        return -self.b * jax.nn.log_softmax(u)
+
+    def _slopes(self, u: Array) -> Array:
+        return jax.nn.softmax(u) - self.b
+
+    def _conjugates(self, slopes: Array) -> Array:
+        chance = jnp.clip(slopes + self.b, 0, 1)
+        return xlogy(chance, chance)
+
+    def _best_intercept(self, u: Array) -> Array:
+        def newton(loss: Multinomial, u: Array, c: Array) -> Array:
+            chances = jax.nn.softmax(u + c)
+            mean = loss._mean(chances)
+            bend = (
+                jnp.diag(mean + 10 * eps(u))
+                - dot(loss._weigh(chances).T, chances) / loss._observations()
+            )
+            # Adding ones fixes the intercepts' sum, which the loss does not.
+            return jnp.linalg.solve(lax.stop_gradient(bend + 1 / len(c)), loss._mean(loss.b) - mean)
+
+        fixed, at = lax.stop_gradient((self, u))
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            c, _, count = state
+            move = newton(fixed, at, c)
+            size = jnp.abs(move).max()
+            return c + move * jnp.where(size > 0.1, jnp.log1p(size) / size, 1), size, count + 1
+
+        start = jnp.log(fixed._mean(fixed.b)) - fixed._mean(at)
+        first = (start - start.mean(), jnp.ones((), u.dtype), jnp.int32(0))
+        c = lax.while_loop(lambda state: (state[1] > eps(u) ** 0.5) & (state[2] < 50), step, first)[
+            0
+        ]
+        correction = newton(self, u, c)
+        return c + (correction - lax.stop_gradient(correction))
+
+    def _separates(self, u: Array) -> Array:
+        u = u + self._intercept_at(u)
+        rival = jnp.where(self.b == 1, -jnp.inf, u).max(1)
+        return ~self._weigh((self.b * u).sum(1) <= rival).any()

@@ -1,23 +1,24 @@
 """Losses of the residual A x + intercept - b."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_parameter, check_range
+from gsopt._checks import check_range
 from gsopt._numerics import centre, find_root, inner, power, soft_threshold
-from gsopt._tree import Rule, static
+from gsopt._tree import static
 from gsopt.groups import Groups
 from gsopt.losses._base import RowLoss
 from gsopt.penalties._lp import power_root, shrink_norms
 
 
 class ResidualLoss(RowLoss):
+    _takes_columns: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _cost(self, residual: Array) -> Array: ...
 
@@ -33,17 +34,28 @@ class ResidualLoss(RowLoss):
 
     def _best_intercept(self, u: Array) -> Array:
         misfit = self.b - u
-        return find_root(lambda c: self._mean(self._slopes(u + c)), misfit.min(), misfit.max())
+        return find_root(lambda c: self._mean(self._slopes(u + c)), misfit.min(0), misfit.max(0))
 
     def _centred(self) -> Self:
         if not self.intercept:
             return self
         # The median, because outliers would drag a mean and take the digits of b with it.
-        return super()._centred()._replace(b=self.b - jnp.quantile(self.b, 0.5, method="lower"))
+        return (
+            super()
+            ._centred()
+            ._replace(b=self.b - jnp.quantile(self.b, 0.5, axis=0, method="lower"))
+        )
 
 
 class SquaredLoss(ResidualLoss):
     """sum phi(r^2) for a rising concave phi: what iterative reweighting can bound by squares."""
+
+    _takes_complex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.intercept and jnp.iscomplexobj(self.b) and not isinstance(self, LeastSquares):
+            raise ValueError("with complex data only LeastSquares takes an intercept")
 
     @abc.abstractmethod
     def _phi(self, square: Array) -> Array: ...
@@ -158,4 +170,4 @@ class LrNorm(ResidualLoss):
         if self.r < np.inf:
             return super()._best_intercept(u)
         misfit = jnp.where(self._counted(), self.b - u, jnp.nan)
-        return (jnp.nanmin(misfit) + jnp.nanmax(misfit)) / 2
+        return (jnp.nanmin(misfit, 0) + jnp.nanmax(misfit, 0)) / 2

@@ -1,6 +1,11 @@
-"""Linear maps: the only code that multiplies by A. Internal."""
+"""Linear maps that can stand wherever a matrix A goes. They are pytrees, and compose with `@`.
 
-from gsopt.operators._maps import Dense, Identity, Operator, Scaled
-from gsopt.operators._shelf import Shelf
+Dense arrays and SciPy or JAX sparse matrices need no wrapping.
+"""
 
-__all__ = ["Dense", "Identity", "Operator", "Scaled", "Shelf"]
+from gsopt.operators._base import Operator
+from gsopt.operators._combine import BlockDiagonal, as_operator
+from gsopt.operators._transforms import DCT, FFT, Function
+from gsopt.operators._wavelet import Wavelet
+
+__all__ = ["DCT", "FFT", "BlockDiagonal", "Function", "Operator", "Wavelet", "as_operator"]

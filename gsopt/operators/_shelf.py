@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt._numerics import batch_max, dot
-from gsopt.operators._maps import Operator
+from gsopt.operators._base import Operator
 
 CHUNK = 16  # columns gathered at a time
 GROWTH = 1.4
@@ -75,7 +75,7 @@ class Shelf(Operator):
         def restock(start: int, block: Array) -> Array:
             def fetch(chunk: Array, block: Array) -> Array:
                 place = jnp.minimum(chunk * CHUNK - start, len(block) - CHUNK)
-                columns = source.columns(lax.dynamic_slice_in_dim(indices, start + place, CHUNK))
+                columns = source._columns(lax.dynamic_slice_in_dim(indices, start + place, CHUNK))
                 return lax.dynamic_update_slice_in_dim(block, columns.T, place, 0)
 
             low, high = start // CHUNK, -(-(start + len(block)) // CHUNK)

@@ -65,6 +65,11 @@ class Penalty(Node, abc.ABC):
         return True
 
     @property
+    def _radial(self) -> bool:
+        """Whether it depends on the groups' Euclidean norms alone."""
+        return isinstance(self, NormPenalty) and self._p == 2 and not self.nonnegative
+
+    @property
     def _separable(self) -> bool:
         """Whether groups are penalised apart, so that each may take a step of its own."""
         return True

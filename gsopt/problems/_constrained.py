@@ -9,7 +9,8 @@ from jax import Array
 
 from gsopt._checks import as_parameter, cast, enforce
 from gsopt._tree import Rule, select
-from gsopt.problems._frame import Frame, announce
+from gsopt.problems._derivative import differentiable
+from gsopt.problems._frame import Frame, Outcome, announce, as_solution
 from gsopt.problems._request import Request, make_request
 from gsopt.solution import Solution
 
@@ -54,6 +55,10 @@ def _rules(request: Request, budget: Array) -> list[Rule]:
 
 @jax.jit
 def _solve(request: Request, budget: Array) -> Solution:
+    return as_solution(request, differentiable(_outcome, "budget")(request, budget))
+
+
+def _outcome(request: Request, budget: Array) -> Outcome:
     frame = Frame(request, _rules(request, budget))
     problem, penalty = frame.problem, request.penalty
     origin = problem.loss._at(0 * problem.start.x, 0 * problem.start.prediction)
@@ -66,4 +71,4 @@ def _solve(request: Request, budget: Array) -> Solution:
         finished=met | result.finished,
         infeasible=~met & result.infeasible,
     )
-    return frame.solution(result, penalty._value(result.point.x, problem.groups))
+    return frame.outcome(result, penalty._value(result.point.x, problem.groups))

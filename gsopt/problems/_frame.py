@@ -3,8 +3,9 @@
 import warnings
 from collections.abc import Iterable
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,10 +13,23 @@ from jax import Array
 from gsopt._checks import all_hold, is_traced
 from gsopt._numerics import divide
 from gsopt._tree import Rule
-from gsopt.operators import Scaled
+from gsopt.operators._base import by_column
+from gsopt.operators._views import LaidOut, Scaled
 from gsopt.problems._request import Request
 from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status
-from gsopt.solvers._base import Problem, Result
+from gsopt.solvers._base import History, Problem, Result
+
+
+class Outcome(NamedTuple):
+    """A result in the solvers' flat real coefficients, with its status."""
+
+    z: Array
+    objective: Array
+    lam: Any
+    optimality: Array
+    steps: Array
+    status: Array
+    history: History
 
 
 class Frame:
@@ -32,7 +46,14 @@ class Frame:
         self.valid = all_hold(chain(rules, group_rules, *(part._rules() for part in parts)))
 
         loss = request.loss._centred()
-        energies = loss._column_energies()
+        layout, prediction = request.layout, loss._zero_prediction(request.dtype)
+        energies = loss._column_energies(request.dtype)
+        rows = prediction.size * (1 + jnp.iscomplexobj(prediction))
+        if layout.copies is not None or rows != loss._operator.shape[0]:
+            loss = loss._replace(A=LaidOut(loss._operator, layout, rows))
+            energies = energies if layout.copies is None else energies[layout.copies]
+            energies = jnp.repeat(energies, layout.width)
+        self.energies = energies
         metric = groups.max(energies)
         self.scale: Any = 1.0
         if standardise:
@@ -40,10 +61,9 @@ class Frame:
             loss = loss._replace(A=Scaled(loss._operator, self.scale))
         metric = jnp.where(metric == 0, divide(metric.max(), 1 * (metric.max() > 0), 1), metric)
 
-        zeros = [jnp.zeros(size, request.dtype) for size in reversed(loss._operator.shape)]
-        start = origin = loss._at(*zeros)
+        start = origin = loss._at(jnp.zeros(groups.n, request.dtype), prediction)
         if request.x0 is not None:
-            x0 = jnp.where(energies > 0, divide(request.x0, self.scale), 0)
+            x0 = jnp.where(energies > 0, divide(layout.share_out(request.x0), self.scale), 0)
             start = loss._at(penalty._admit(x0, groups) if penalty else x0)
 
         def scales(point: Any) -> Array:
@@ -68,7 +88,7 @@ class Frame:
             history=request.history,
         )
 
-    def solution(self, result: Result, objective: Array, unbounded: Any = False) -> Solution:
+    def outcome(self, result: Result, objective: Array, unbounded: Any = False) -> Outcome:
         request, x = self.request, result.point.x * self.scale
         finite = self.finite & jnp.isfinite(objective + x.sum()) & ~jnp.isnan(result.optimality)
         endings = {
@@ -83,17 +103,20 @@ class Frame:
         status = jnp.int32(Status.NONFINITE)
         for ending, applies in reversed(endings.items()):
             status = jnp.where(applies, jnp.int32(ending), status)
-        return Solution(
-            x=x.reshape(request.shape),
-            intercept=request.loss._intercept_at(request.loss._operator.apply(x)),
-            support=request.groups.support(x),
-            objective=objective,
-            optimality=result.optimality,
-            steps=result.steps,
-            status=status,
-            lam=(result.penalty or request.penalty).lam if request.penalty else None,
-            history=result.history,
-        )
+        lam = (result.penalty or request.penalty).lam if request.penalty else None
+        return Outcome(x, objective, lam, result.optimality, result.steps, status, result.history)
+
+
+def as_solution(request: Request, outcome: Outcome) -> Solution:
+    if outcome.z.ndim > 1:
+        return jax.vmap(as_solution, (None, 0))(request, outcome)
+    x, loss = request.layout.expand(outcome.z), request.loss
+    return Solution(
+        x=x.reshape(request.shape),
+        intercept=loss._intercept_at(by_column(loss._operator.apply, x)),
+        support=request.groups.support(outcome.z),
+        **{name: value for name, value in outcome._asdict().items() if name != "z"},
+    )
 
 
 def announce(solution: Solution, kind: str) -> Solution:

@@ -9,22 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt._checks import as_count, as_parameter, cast, check_range, enforce
-from gsopt._numerics import divide, dot, eps
+from gsopt._numerics import eps
 from gsopt._tree import Rule
 from gsopt.groups import count_rule
 from gsopt.losses._base import Point
 from gsopt.penalties._base import Penalty
 from gsopt.problems._best_subset import solve_subset
-from gsopt.problems._frame import Frame, announce
-from gsopt.problems._penalized import penalized_solution
+from gsopt.problems._derivative import differentiable
+from gsopt.problems._frame import Frame, Outcome, announce, as_solution
+from gsopt.problems._penalized import penalized_outcome
 from gsopt.problems._request import Request, make_request
 from gsopt.solution import Solution
 from gsopt.solvers import Auto
-from gsopt.solvers._working_set import WorkingSet
 from gsopt.solvers._base import Problem
 from gsopt.solvers._linear import group_curvature
 from gsopt.solvers._refit import refit
 from gsopt.solvers._rounds import largest_lam
+from gsopt.solvers._working_set import WorkingSet
 
 MAX_POINTS = 100_000
 
@@ -65,7 +66,7 @@ def path(
     if s is not None:
         counts = _points(as_count(s, "s", ndim=1), "s")
         enforce([count_rule(counts, request.groups)])
-        return announce(_over_counts(request, counts), "path")
+        return announce(_solve(request, counts, _over_counts), "path")
     if lams is None:
         check_range(num, "num", f"[1, {MAX_POINTS}]", whole=True)
         check_range(min_ratio, "min_ratio", "(0, 1]")
@@ -73,7 +74,27 @@ def path(
     else:
         values = _points(as_parameter(lams, "lams", ndim=1) * 1.0, "lams")
         enforce([_lam_rule(values)])
-    return announce(_over_lams(request, cast(values, request.dtype), lams is None), "path")
+    scan = _over_ratios if lams is None else _over_lams
+    return announce(_solve(request, cast(values, request.dtype), scan), "path")
+
+
+@partial(jax.jit, static_argnums=2)
+def _solve(request: Request, values: Array, scan: Any) -> Solution:
+    if scan is not _over_ratios:
+        scan = differentiable(scan, "none" if scan is _over_counts else "lams")
+    return as_solution(request, scan(request, values))
+
+
+@jax.custom_jvp
+def _over_ratios(request: Request, ratios: Array) -> Outcome:
+    return _over_lams(request, ratios, relative=True)
+
+
+@_over_ratios.defjvp
+def _over_ratios_jvp(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "no derivative through path's own grid; pass lams, such as an earlier path's lam"
+    )
 
 
 def _points(values: Any, name: str) -> Any:
@@ -85,31 +106,38 @@ def _lam_rule(lams: Any) -> Rule:
     return (lams >= 0) & (lams < np.inf), "lams must be finite and not negative"
 
 
-def _in_order(step: Any, start: Any, values: Array, keys: Array) -> Solution:
-    """Scan over the values by rising key, and return the results in the user's order."""
-    order = jnp.argsort(keys)
-    _, solutions = lax.scan(step, start, values[order])
-    return jax.tree.map(lambda field: field[jnp.argsort(order)], solutions)
+def _in_order(step: Any, start: Any, values: Array, keys: Array) -> Outcome:
+    """Scan over the values by rising key, and put each result at its place in the user's order."""
+
+    def visit(state: Any, place: Array) -> tuple[Any, None]:
+        carry, outcome = step(state[0], values[place])
+        return (
+            carry,
+            jax.tree.map(lambda rows, row: rows.at[place].set(row), state[1], outcome),
+        ), None
+
+    step = jax.jit(step)  # so that it is traced once
+    shapes = jax.eval_shape(step, start, values[0])[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(values), *leaf.shape), leaf.dtype), shapes)
+    return lax.scan(visit, (start, blank), jnp.argsort(keys))[0][1]
 
 
-@jax.jit
-def _over_counts(request: Request, counts: Array) -> Solution:
+def _over_counts(request: Request, counts: Array) -> Outcome:
     frame = Frame(request, [count_rule(counts, request.groups)], standardise=True)
 
-    def step(last: Point, s: Array) -> tuple[Point, Solution]:
+    def step(last: Point, s: Array) -> tuple[Point, Outcome]:
         return solve_subset(frame, frame.problem._replace(guess=last), s)
 
     return _in_order(step, frame.problem.start, counts, counts)
 
 
-@partial(jax.jit, static_argnums=2)
-def _over_lams(request: Request, lams: Array, relative: bool) -> Solution:
+def _over_lams(request: Request, lams: Array, relative: bool = False) -> Outcome:
     frame = Frame(request, [_lam_rule(lams)])
     problem, groups, method = frame.problem, frame.problem.groups, request.method
     if relative:
         lams = lams * lam_max(problem, request.penalty)
 
-    def step(carry: Any, lam: Array) -> tuple[Any, Solution]:
+    def step(carry: Any, lam: Array) -> tuple[Any, Outcome]:
         (last, last_lam), (before, lam_before), left = carry
         penalty, warm = request.penalty._replace(lam=lam), problem
         if method._warm_starts:
@@ -125,7 +153,7 @@ def _over_lams(request: Request, lams: Array, relative: bool) -> Solution:
         result = method._penalized(warm, penalty)
         if left:
             left = {"working_set": result.working_set, "last_curvature": result.curvature}
-        return ((result.point, lam), (last, last_lam), left), penalized_solution(
+        return ((result.point, lam), (last, last_lam), left), penalized_outcome(
             frame, result, penalty
         )
 

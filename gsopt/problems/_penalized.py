@@ -5,7 +5,8 @@ from typing import Any
 import jax
 
 from gsopt.penalties._base import Penalty
-from gsopt.problems._frame import Frame, announce
+from gsopt.problems._derivative import differentiable
+from gsopt.problems._frame import Frame, Outcome, announce, as_solution
 from gsopt.problems._request import Request, make_request
 from gsopt.solution import Solution
 from gsopt.solvers._base import Result
@@ -40,15 +41,19 @@ def penalized(
 
 @jax.jit
 def _solve(request: Request) -> Solution:
+    return as_solution(request, differentiable(_outcome, "none")(request, None))
+
+
+def _outcome(request: Request, _: None) -> Outcome:
     frame = Frame(request, [])
     result = request.method._penalized(frame.problem, request.penalty)
-    return penalized_solution(frame, result, request.penalty)
+    return penalized_outcome(frame, result, request.penalty)
 
 
-def penalized_solution(frame: Frame, result: Result, penalty: Penalty) -> Solution:
+def penalized_outcome(frame: Frame, result: Result, penalty: Penalty) -> Outcome:
     result = result._replace(penalty=(penalty := result.penalty or penalty))
     point, groups = result.point, frame.problem.groups
     cost = penalty._value(point.x, groups)
     flat = penalty._value(2 * point.x, groups) <= cost
     unbounded = flat & frame.problem.loss._separates(point.prediction)
-    return frame.solution(result, point.value + cost, unbounded)
+    return frame.outcome(result, point.value + cost, unbounded)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gsopt import solvers
@@ -13,16 +12,19 @@ from gsopt._checks import (
     as_count,
     as_finite,
     as_parameter,
+    as_pytree,
     cast,
     check_flag,
     enforce,
     float_dtype,
     is_traced,
+    like,
 )
 from gsopt._tree import Node, Rule, static
-from gsopt.groups import Groups
+from gsopt.groups import Groups, Overlapping
 from gsopt.losses._base import Function, Loss, RowLoss
-from gsopt.operators import Identity
+from gsopt.operators._matrices import Dense
+from gsopt.operators._views import Identity, Layout
 from gsopt.penalties._base import Penalty
 from gsopt.solvers._base import Solver
 
@@ -46,6 +48,7 @@ class Request(Node):
     x0: Any
     tol: Any
     max_steps: Any
+    layout: Layout
     shape: tuple[int, ...] = static()
     dtype: np.dtype = static()
     history: int = static()
@@ -66,14 +69,24 @@ def make_request(
     max_steps: Any,
     history: bool,
 ) -> Request:
-    x0 = None if x0 is None else as_array(x0, "x0")
-    loss, shape, dtype = _as_loss(loss, x0)
+    x0 = None if x0 is None else as_array(x0, "x0", real=False)
+    loss, layout, shape, dtype = _as_loss(loss, x0)
     if x0 is not None:
         if x0.shape != shape:
             raise ValueError(f"x0 must have shape {shape}, but has shape {x0.shape}")
-        x0 = as_finite(x0.ravel(), "x0", dtype)
+        if x0.dtype.kind == "c" and not layout.complex:
+            raise TypeError("x0 must be real, as x is for this loss")
+        x0 = as_finite(x0.reshape(layout.shape), "x0", like(x0, dtype))
+    if isinstance(groups, Overlapping):
+        if groups.n != layout.shape[0]:
+            raise ValueError(
+                f"groups covers {groups.n} coefficients, but there are {layout.shape[0]}"
+            )
+        layout, groups = layout._replace(copies=groups._copies), groups._parts
+    else:
+        groups = Groups(groups, layout.shape[0])
     # Labels only name the results; without them, renaming groups does not recompile.
-    groups = Groups(groups, int(np.prod(shape)))._replace(_names=None)
+    groups = groups._replace(_names=None)._widened(layout.width)
     if kind != "best_subset":
         if not isinstance(penalty, Penalty):
             raise TypeError(
@@ -82,6 +95,10 @@ def make_request(
         penalty = penalty._for(groups, dtype)
     method = _pick_method(kind, method, loss, penalty)
     method._check(loss, groups, penalty)
+    if layout.complex and not (
+        getattr(method, "p", 2) == 2 and (penalty is None or penalty._radial)
+    ):
+        raise ValueError("complex x needs the Euclidean group norm: p = 2, and not nonnegative")
     tol = as_parameter(method._default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
     max_steps = as_count(method._max_steps if max_steps is None else max_steps, "max_steps")
     request = Request(
@@ -92,6 +109,7 @@ def make_request(
         x0,
         cast(tol, dtype),
         max_steps,
+        layout,
         shape,
         dtype,
         _history_length(history, max_steps),
@@ -100,11 +118,13 @@ def make_request(
     return request
 
 
-def _as_loss(loss: Any, x0: Any) -> tuple[Loss, tuple[int, ...], np.dtype]:
+def _as_loss(loss: Any, x0: Any) -> tuple[Loss, Layout, tuple[int, ...], np.dtype]:
     if isinstance(loss, RowLoss):
-        if loss.b.ndim != 1:
+        if isinstance(loss.A, Dense) and loss.A.matrix.ndim != 2:
             raise ValueError("loss holds a batch of problems; solve it under jax.vmap")
-        return loss, loss.A.shape[1:], float_dtype(loss.b)
+        shape = (loss.A.shape[1], *loss.b.shape[1:])
+        is_complex = loss.b.dtype.kind == "c" and not loss.A._real_input
+        return loss, Layout(None, shape, is_complex), shape, float_dtype(loss.b)
     if not callable(loss) or isinstance(loss, type):
         raise TypeError(
             "loss must be like gsopt.losses.LeastSquares(A, b), or a function of x, not "
@@ -113,28 +133,13 @@ def _as_loss(loss: Any, x0: Any) -> tuple[Loss, tuple[int, ...], np.dtype]:
     if x0 is None or not x0.size:
         raise ValueError("x0 is needed when loss is a plain function, to give the shape of x")
     dtype = float_dtype(x0)
-    # A callable pytree of arrays, such as jax.tree_util.Partial, keeps its data traced.
-    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in jax.tree.leaves(loss)):
-        loss = jax.tree_util.Partial(_call, _Opaque(loss))
-    return Function(Identity(x0.size, jnp.dtype(dtype)), loss, x0.shape), x0.shape, dtype
-
-
-@jax.tree_util.register_static
-class _Opaque:
-    """A function that JAX must not look into, compared by identity so that it need not hash."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and other.function is self.function
-
-
-def _call(opaque: _Opaque, x: jax.Array) -> jax.Array:
-    return opaque.function(x)
+    function = as_pytree(loss, jax.ShapeDtypeStruct(x0.shape, dtype))
+    return (
+        Function(Identity(x0.size), function, x0.shape),
+        Layout(None, (x0.size,), False),
+        x0.shape,
+        dtype,
+    )
 
 
 def _pick_method(kind: str, method: Any, loss: Loss, penalty: Any) -> Solver:

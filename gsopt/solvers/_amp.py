@@ -29,10 +29,16 @@ class Watch(NamedTuple):
     decided: Array
     done: Array
 
-    def update(self, variance: Array, posterior: Posterior, s: Array, patience: int, proof: int = 1) -> "Watch":
+    def update(
+        self, variance: Array, posterior: Posterior, s: Array, patience: int, proof: int = 1
+    ) -> "Watch":
         active = posterior.active
         doubt, count = dot(jnp.stack([active * (1 - active), active]), jnp.ones_like(active))
-        decided = (doubt < 0.02) & (count < s + 0.5) & ((variance > 0.8 * self.variance) | (count > s - 0.5))
+        decided = (
+            (doubt < 0.02)
+            & (count < s + 0.5)
+            & ((variance > 0.8 * self.variance) | (count > s - 0.5))
+        )
         decided &= variance <= 1.5 * self.least
         streak = jnp.where(decided, self.streak + 1, 0)
         decided = streak >= proof
@@ -134,4 +140,6 @@ class AMP(MessagePassing):
             watch = state.watch.update(variance, posterior, s, self.patience)
             return State(x, posterior.evidence, posterior.prior, watch, (memory,))
 
-        return iterate(step, start._replace(messages=(0 * loss.b,)), problem.max_steps, problem.history)
+        return iterate(
+            step, start._replace(messages=(0 * loss.b,)), problem.max_steps, problem.history
+        )

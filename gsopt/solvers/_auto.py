@@ -3,16 +3,17 @@
 from typing import Any, ClassVar
 
 from jax import Array
+
 from gsopt._checks import check_range
 from gsopt._tree import static
-from gsopt.solvers._cascade import solve_by_cascade
 from gsopt.losses._base import Loss
 from gsopt.losses._residual import SquaredLoss
-from gsopt.solvers._spa import SPA
-from gsopt.solvers._multipliers import solve_by_multipliers
 from gsopt.penalties._base import Penalty
 from gsopt.solvers._base import Problem, Result, Solver
+from gsopt.solvers._cascade import solve_by_cascade
+from gsopt.solvers._multipliers import solve_by_multipliers
 from gsopt.solvers._rounds import solve_in_rounds
+from gsopt.solvers._spa import SPA
 
 
 class Auto(Solver):

@@ -1,5 +1,6 @@
 """The default for `best_subset`: cheap methods first, stronger ones while doubt remains."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,8 +22,8 @@ from gsopt.solvers._loop import iterate
 from gsopt.solvers._refit import refit
 from gsopt.solvers._subset import Candidate
 from gsopt.solvers._vamp import VAMP
-import os
-E=os.environ.get
+
+E = os.environ.get
 
 #: How many times the best unused group's gain the weakest used one must be worth.
 CLEAR = float(E("CLEAR", 10))
@@ -55,13 +56,26 @@ def _stages(problem: Problem, s: Array, effort: float) -> list[Stage]:
     # Message passing needs many groups, and is nowhere ahead on a tall table.
     if isinstance(loss, LeastSquares) and groups.count >= 30 and rows >= 30:
         stages.append(propose(AMP(patience=1 + int(50 * effort))))
-        if loss._operator._is_matrix and rows <= columns and rows**2 * columns <= 2e9 * effort and int(E("EP", 1)):
-            stages.append(propose(VAMP(variances="separate", patience=1 + int(int(E("EPP", 20)) * effort), damping=float(E("EPD", .7)))))
+        if (
+            loss._operator._is_matrix
+            and rows <= columns
+            and rows**2 * columns <= 2e9 * effort
+            and int(E("EP", 1))
+        ):
+            stages.append(
+                propose(
+                    VAMP(
+                        variances="separate",
+                        patience=1 + int(int(E("EPP", 20)) * effort),
+                        damping=float(E("EPD", 0.7)),
+                    )
+                )
+            )
     if int(E("HIWT", 1)):
         stages.append(propose(HIWT()))
 
     slots = member_slots(loss, groups, int(512 * max(effort, 1) ** 0.5))
-    cheap = loss._operator._gathers_matrix or rows * columns <= 1e6
+    cheap = loss._operator._gathers or rows * columns <= 1e6
     if effort > 0 and slots > 0 and cheap and groups._largest <= 64 and int(E("LS", 1)):
         small = slots * groups._largest <= 128
         search = LocalSearch(patience=int((40 if small else int(E("LSP", 10))) * effort))
@@ -109,7 +123,9 @@ def solve_by_cascade(problem: Problem, s: Array, effort: float) -> Result:
         limited = problem._replace(max_steps=limit, history=0)
 
         def branch(stage: Stage) -> Callable[[], Candidate]:
-            return lambda: (found := stage(limited, state))._replace(decided=jnp.asarray(found.decided))
+            return lambda: (found := stage(limited, state))._replace(
+                decided=jnp.asarray(found.decided)
+            )
 
         found = lax.switch(batch_max(state.stage), [branch(stage) for stage in stages])
         point = refit(problem, found.x, found.support)
@@ -126,7 +142,12 @@ def solve_by_cascade(problem: Problem, s: Array, effort: float) -> Result:
             sure | (state.stage + 1 == len(stages)),
         )
 
-    zero, none = problem.loss._at(0 * problem.start.x, 0 * problem.start.prediction) if problem.warm else problem.start, jnp.int32(0)
+    zero, none = (
+        problem.loss._at(0 * problem.start.x, 0 * problem.start.prediction)
+        if problem.warm
+        else problem.start,
+        jnp.int32(0),
+    )
     trivial = (s == 0) | (problem.gradient_scale == 0)
     never = jnp.full_like(zero.value, jnp.finfo(zero.x.dtype).max)
     first = _State(zero, jnp.zeros(problem.groups.count, bool), never, none, none, trivial, trivial)

@@ -1,20 +1,18 @@
 """The proximal-gradient engine run to a tolerance, on all groups or on a working set."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gsopt._numerics import eps
-from gsopt._ranking import top
 from gsopt.losses._base import Point
 from gsopt.penalties._base import Penalty
 from gsopt.solvers import _engine
 from gsopt.solvers._base import Problem, Result
 from gsopt.solvers._certificates import optimality
 from gsopt.solvers._loop import iterate
-from gsopt.solvers._working_set import Subproblem, capacities, solve_on
 
 #: (problem, point, penalty, step per group) -> optimality
 Certificate = Callable[[Problem, Point, Penalty, Array], Array]

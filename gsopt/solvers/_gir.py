@@ -12,7 +12,7 @@ from gsopt._numerics import divide, dot, eps, inner, norm, power
 from gsopt._tree import static
 from gsopt.losses._base import Loss, Point
 from gsopt.losses._residual import SquaredLoss
-from gsopt.operators import Scaled
+from gsopt.operators._views import Scaled
 from gsopt.penalties._base import ConcavePenalty, Penalty
 from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._budget import Ball, as_squares, kkt_residual, prune

@@ -16,7 +16,7 @@ def graph_projection(loss: Any, ridge: Array) -> Callable[[Array, Array], tuple[
 
     It factorises the smaller Gram matrix once, or runs conjugate gradients if A is no matrix.
     """
-    operator, matrix = loss._operator, loss._operator._matrix()
+    operator = loss._operator
 
     def by_products(c: Array, d: Array) -> tuple[Array, Array]:
         target = operator.adjoint(loss._weigh(d - operator.apply(c)))
@@ -27,9 +27,10 @@ def graph_projection(loss: Any, ridge: Array) -> Callable[[Array, Array], tuple[
         )
         return x, operator.apply(x)
 
-    if matrix is None:
+    if not operator._is_matrix:
         return by_products
 
+    matrix = operator._matrix()
     rows, columns = matrix.shape
     root = jnp.sqrt(loss._weigh(jnp.ones(rows, matrix.dtype)))
     if columns <= rows:

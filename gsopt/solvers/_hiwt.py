@@ -9,15 +9,14 @@ from gsopt._checks import check_choice, check_flag, check_range
 from gsopt._numerics import eps
 from gsopt._tree import select, static
 from gsopt.groups import keep_largest
+from gsopt.losses._base import Point
 from gsopt.penalties import GroupTrimmed
 from gsopt.solvers import _engine
-from gsopt.solvers._base import Problem, Result
+from gsopt.solvers._base import Problem
 from gsopt.solvers._certificates import subset_residual
 from gsopt.solvers._loop import iterate
-from gsopt.solvers._subset import NoiseAware
-from gsopt.losses._base import Point
-from gsopt.solvers._subset import Candidate
 from gsopt.solvers._selection import Selection, check_selection, threshold
+from gsopt.solvers._subset import Candidate, NoiseAware
 
 
 class _State(NamedTuple):

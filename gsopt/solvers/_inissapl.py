@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt._checks import check_range
-from gsopt._numerics import divide, dot, eps, inner, norm
-from gsopt._tree import select, static
+from gsopt._numerics import divide, dot, eps, inner
+from gsopt._tree import static
 from gsopt.losses import LeastSquares, LrNorm
 from gsopt.losses._base import Loss, Point
-from gsopt.penalties._base import ConcavePenalty, Penalty
+from gsopt.penalties._base import Penalty
 from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._certificates import tangent_residual
 from gsopt.solvers._graph import graph_projection

@@ -17,10 +17,10 @@ from gsopt.penalties._lp import dual_exponent
 from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._certificates import absolute_gap, prox_residual, tangent_residual
 from gsopt.solvers._descent import descend
+from gsopt.solvers._loop import Progress, iterate
 from gsopt.solvers._restricted import solve_restricted
 from gsopt.solvers._rounds import solve_in_rounds
 from gsopt.solvers._working_set import WorkingSet
-from gsopt.solvers._loop import Progress, iterate
 
 FIRST_WORKING_SET = 100
 

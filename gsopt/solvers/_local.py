@@ -69,7 +69,9 @@ class LocalSearch(SubsetSolver):
         x = keep_largest(problem.start.x, problem.groups, slots)
         return self._search(problem, s, x, problem.groups.support(x), slots)
 
-    def _search(self, problem: Problem, s: Array, x: Array, support: Array, slots: int) -> Candidate:
+    def _search(
+        self, problem: Problem, s: Array, x: Array, support: Array, slots: int
+    ) -> Candidate:
         """From a support of at most `slots` groups; more than s are dropped one by one."""
         loss, groups = problem.loss, problem.groups
         table, goal = groups._table(), jnp.minimum(s, slots)
@@ -84,7 +86,9 @@ class LocalSearch(SubsetSolver):
             # One ranking finds the members, and after them the rivals.
             order = jnp.argsort(jnp.where(support, -jnp.inf, -pull), stable=True).astype(jnp.int32)
             members = jnp.where(jnp.arange(slots) < size, order[:slots], groups.count)
-            others = jnp.take(order, size + jnp.arange(rivals), mode="fill", fill_value=groups.count)
+            others = jnp.take(
+                order, size + jnp.arange(rivals), mode="fill", fill_value=groups.count
+            )
             moves = _score(loss, point, table[members], table[others])
             x = point.x
             value = point.value
@@ -95,7 +99,11 @@ class LocalSearch(SubsetSolver):
             rounding = 30 * eps(x) * jnp.sqrt(jnp.abs(value) * problem.loss_scale) / 10
             better = (size == goal) & (value < state.objective - rounding)
             objective = jnp.where(better, value, state.objective)
-            best = select(better | (state.objective == jnp.finfo(x.dtype).max) & (size <= goal), (x, support), state.best)
+            best = select(
+                better | (state.objective == jnp.finfo(x.dtype).max) & (size <= goal),
+                (x, support),
+                state.best,
+            )
 
             held, offered = members < groups.count, others < groups.count
             drop = jnp.where(held, moves.drop, jnp.inf)
@@ -104,16 +112,31 @@ class LocalSearch(SubsetSolver):
             # The tenures vary, so that the search does not circle.
             may_leave = age[members] > jnp.minimum(1 + state.clock % 2, (goal - 1) // 2)
             may_enter = age[others] > jnp.minimum(3 + state.clock % 5, (groups.count - goal) // 2)
-            allowed = may_leave[:, None] & may_enter | (value + moves.swap < objective - 10 * rounding) & (age[others] > 1)
-            swap = jnp.where(held[:, None] & offered & allowed & ~jnp.isnan(moves.swap), moves.swap, jnp.inf)
+            allowed = may_leave[:, None] & may_enter | (
+                value + moves.swap < objective - 10 * rounding
+            ) & (age[others] > 1)
+            swap = jnp.where(
+                held[:, None] & offered & allowed & ~jnp.isnan(moves.swap), moves.swap, jnp.inf
+            )
             i, j = jnp.unravel_index(jnp.argmin(swap), swap.shape)
-            leaving = jnp.where(size > goal, members[jnp.nanargmin(drop)], jnp.where(size == goal, members[i], -1))
-            entering = jnp.where(size < goal, others[jnp.nanargmin(add)], jnp.where(size == goal, others[j], -1))
+            leaving = jnp.where(
+                size > goal, members[jnp.nanargmin(drop)], jnp.where(size == goal, members[i], -1)
+            )
+            entering = jnp.where(
+                size < goal, others[jnp.nanargmin(add)], jnp.where(size == goal, others[j], -1)
+            )
             moved = (every == leaving) | (every == entering)
 
             idle = jnp.where(better | (size != goal), 0, state.idle + 1)
-            clear = better & ((drop.min() > -CLEAR * add.min()) & (rivals < groups.count) | (jnp.abs(value) <= rounding))
-            stuck = (swap[i, j] == jnp.inf) | (idle >= self.patience) & ~(swap[i, j] < -rounding) | (idle > self.patience + 2)
+            clear = better & (
+                (drop.min() > -CLEAR * add.min()) & (rivals < groups.count)
+                | (jnp.abs(value) <= rounding)
+            )
+            stuck = (
+                (swap[i, j] == jnp.inf)
+                | (idle >= self.patience) & ~(swap[i, j] < -rounding)
+                | (idle > self.patience + 2)
+            )
             support ^= moved
             return _State(
                 loss._at(groups._keep(x, support)),
@@ -129,10 +152,22 @@ class LocalSearch(SubsetSolver):
 
         x, none, no = groups._keep(x, support), jnp.int32(0), jnp.array(False)
         never = jnp.full((), jnp.finfo(x.dtype).max, x.dtype)
-        first = _State(loss._at(x), support, jnp.full(groups.count, -100, jnp.int32), (0 * x, support & False), never, none, none, no, s == 0)
+        first = _State(
+            loss._at(x),
+            support,
+            jnp.full(groups.count, -100, jnp.int32),
+            (0 * x, support & False),
+            never,
+            none,
+            none,
+            no,
+            s == 0,
+        )
         end, steps, history = iterate(step, first, problem.max_steps, problem.history)
         if history is not None:  # there is no best before the support has its size
-            history["objective"] = jnp.where(history["objective"] == never, jnp.inf, history["objective"])
+            history["objective"] = jnp.where(
+                history["objective"] == never, jnp.inf, history["objective"]
+            )
         return Candidate(*end.best, steps, end.done, history, end.clear)
 
 
@@ -144,16 +179,28 @@ def _score(loss: Loss, point: Point, members: Array, rivals: Array) -> Moves:
     def take(values: Array, indices: Array) -> Array:
         return jnp.take(values, indices, mode="fill", fill_value=0)
 
-    if operator._gathers_matrix:
+    if operator._gathers:
         _, curve = jax.linearize(lambda u: loss._fit(u)[1], point.prediction)
-        columns = operator.columns(places).T
+        columns = operator._columns(places).T
         curved = jax.vmap(curve)(columns)
         rows = dot(columns[: k * t], curved.T)
-        rival = jnp.einsum("jsa,jta->jst", *(c[k * t :].reshape(len(rivals), t, -1) for c in (columns, curved)), precision="highest")
+        rival = jnp.einsum(
+            "jsa,jta->jst",
+            *(c[k * t :].reshape(len(rivals), t, -1) for c in (columns, curved)),
+            precision="highest",
+        )
     else:
         product = hessian(loss, point.prediction)
-        whole = lax.map(lambda at: take(product(jax.nn.one_hot(at, point.x.size, dtype=point.x.dtype)), places), places, batch_size=8)
+        whole = lax.map(
+            lambda at: take(product(jax.nn.one_hot(at, point.x.size, dtype=point.x.dtype)), places),
+            places,
+            batch_size=8,
+        )
         rows = whole[: k * t]
-        rival = jnp.einsum("jsjt->jst", whole[k * t :, k * t :].reshape(len(rivals), t, -1, t), precision="highest")
+        rival = jnp.einsum(
+            "jsjt->jst", whole[k * t :, k * t :].reshape(len(rivals), t, -1, t), precision="highest"
+        )
     x, slope = take(point.x, members), take(point.gradient, members)
-    return score_moves(x, slope, take(point.gradient, rivals), rows[:, : k * t], rows[:, k * t :], rival)
+    return score_moves(
+        x, slope, take(point.gradient, rivals), rows[:, : k * t], rows[:, k * t :], rival
+    )

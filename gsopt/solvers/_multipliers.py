@@ -1,12 +1,12 @@
 """The default for `constrained`: the method of multipliers on a working set."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gsopt._numerics import divide, eps, inner
-from gsopt._tree import select
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Point
 from gsopt.penalties._base import Penalty
@@ -18,7 +18,6 @@ from gsopt.solvers._loop import Progress, iterate
 from gsopt.solvers._restricted import likely_groups, solve_restricted
 from gsopt.solvers._rounds import largest_lam
 from gsopt.solvers._working_set import WorkingSet
-import os
 
 DECAY = float(os.environ.get("DECAY", 0.4))
 ROUGH = float(os.environ.get("ROUGH", 0.1))

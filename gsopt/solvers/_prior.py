@@ -1,6 +1,7 @@
 """The group spike-and-slab prior of message passing, and its EM update."""
 
 import functools
+import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, nn
 
 from gsopt._numerics import dot, eps
 from gsopt.groups import Groups
-import os
+
 LEARN = float(os.environ.get("LEARN", 1))
 RHO = int(os.environ.get("RHO", 0))
 
@@ -48,7 +49,10 @@ def denoise(prior: Prior, r: Array, noise: Any, groups: Groups, most: Array) -> 
     size = jnp.abs(r)
     means, variances = prior.means[:, None], prior.variances[:, None]
     total = variances + noise
-    near = jnp.log(prior.weights[:, None] / 2) - (jnp.log(total / noise) + (size - means) ** 2 / total) / 2
+    near = (
+        jnp.log(prior.weights[:, None] / 2)
+        - (jnp.log(total / noise) + (size - means) ** 2 / total) / 2
+    )
     far = jnp.exp(-2 * size * means / total)  # the odds of the opposite sign
     peak = functools.reduce(jnp.maximum, near)
     shares = jnp.exp(near - peak) * (1 + far)
@@ -67,7 +71,9 @@ def denoise(prior: Prior, r: Array, noise: Any, groups: Groups, most: Array) -> 
     chance = groups.expand(active)
     variance = chance * (slab_variance + (1 - chance) * slab_mean**2)
 
-    counts, sums, squares = dot(jnp.stack([shares, shares * aligned, shares * (spread + first**2)]), chance)
+    counts, sums, squares = dot(
+        jnp.stack([shares, shares * aligned, shares * (spread + first**2)]), chance
+    )
     # One imagined entry at the old values keeps a part that has few from collapsing.
     new_means = (sums + prior.means) / (counts + 1)
     squares = (squares + prior.variances + prior.means**2) / (counts + 1)

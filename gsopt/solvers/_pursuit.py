@@ -37,7 +37,9 @@ class Pursuit(NoiseAware):
         def step(state: _State) -> _State:
             support, memory, last = choose(state)
             point = refit(problem, state.point.x, support)
-            return _State(point, support, memory, last | self._fits_noise(problem.loss, point.value))
+            return _State(
+                point, support, memory, last | self._fits_noise(problem.loss, point.value)
+            )
 
         support = top(problem.groups.norms(problem.start.x), s)
         start = problem.loss._at(problem.groups._keep(problem.start.x, support))
@@ -60,7 +62,11 @@ class OMP(Pursuit):
         def choose(state: _State) -> tuple[Array, Any, Array]:
             pull = jnp.where(state.support, 0, problem.groups.norms(state.point.gradient))
             joining = top(pull, state.support.sum() < s)
-            return state.support | joining, None, ((state.support | joining).sum() >= s) | ~joining.any()
+            return (
+                state.support | joining,
+                None,
+                ((state.support | joining).sum() >= s) | ~joining.any(),
+            )
 
         return self._pursue(problem, s, choose, None)
 
@@ -87,7 +93,11 @@ class HTP(Pursuit):
             (step, before), point = state.memory, state.point
             step = jnp.where(point.value < before, step, step / 2)
             support = top(problem.groups.norms(point.x - step * point.gradient), s)
-            return support, (step, point.value), (support == state.support).all() | (step < 1e-6 * first)
+            return (
+                support,
+                (step, point.value),
+                (support == state.support).all() | (step < 1e-6 * first),
+            )
 
         first = self.step / group_curvature(problem, problem.start)
         return self._pursue(problem, s, choose, (first, jnp.inf + first))
@@ -123,7 +133,10 @@ class GPDASC(Pursuit):
             support = top(jnp.where(norms > level, norms, 0), s)
             settled = (support == state.support).all() | (count + 1 >= self.inner_steps)
             last = settled & ((support.sum() >= s) | (level < problem.tol * highest / 10))
-            memory = jnp.where(settled, self.decay**0.5 * level, level), jnp.where(settled, 0, count + 1)
+            memory = (
+                jnp.where(settled, self.decay**0.5 * level, level),
+                jnp.where(settled, 0, count + 1),
+            )
             return support, memory, last
 
         highest = step * problem.gradient_scale

@@ -1,13 +1,12 @@
 """Minimising a smooth loss over a fixed support by Newton-CG."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import divide, dot, eps, norm
+from gsopt._numerics import dot, eps, norm
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers._base import Problem
@@ -67,7 +66,9 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
         # A full step leaves about FORCING times itself, unless the loss is still collapsing.
         settled = (length == 1) & (jnp.abs(value) > jnp.abs(state.objective) / 100)
         left = length * norm(direction) * jnp.where(settled, shrinkage, 1)
-        return _Newton(x_new, prediction, value, left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(x_new))
+        return _Newton(
+            x_new, prediction, value, left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(x_new)
+        )
 
     prediction = operator.apply(x)
     start = _Newton(x, prediction, loss._fit(prediction)[0], jnp.array(False))

@@ -1,5 +1,6 @@
 """One round of a working-set method: solve on some groups, then take the whole gradient."""
 
+import os
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from gsopt._ranking import top
 from gsopt.penalties._base import Penalty
 from gsopt.solvers._base import Problem, Result
 from gsopt.solvers._working_set import Subproblem, WorkingSet
-import os
 
 #: Groups this close to entering are taken along, which usually saves a round.
 MARGIN = float(os.environ.get("MARGIN", 0.92))

@@ -9,13 +9,13 @@ from jax import Array
 from gsopt._tree import select
 from gsopt.losses._base import Point
 from gsopt.penalties._base import Penalty
+from gsopt.solvers._anderson import accelerate
 from gsopt.solvers._base import Problem, Result
 from gsopt.solvers._certificates import has_gap, optimality
 from gsopt.solvers._descent import descend, step_metric
-from gsopt.solvers._anderson import accelerate
+from gsopt.solvers._loop import Progress, iterate
 from gsopt.solvers._restricted import likely_groups, solve_restricted
 from gsopt.solvers._working_set import WorkingSet
-from gsopt.solvers._loop import Progress, iterate
 
 
 class _Round(NamedTuple):

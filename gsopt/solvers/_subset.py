@@ -1,7 +1,6 @@
 """What the methods for `best_subset` share: each proposes a support, which is then refitted."""
 
 import abc
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -71,4 +70,4 @@ class NoiseAware(SubsetSolver):
         """Whether the mean squared residual is within the noise's variance."""
         if self.noise is None:
             return jnp.array(False)
-        return value <= loss._weigh(jnp.ones_like(loss.b)).sum() * self.noise**2 / 2
+        return value <= loss._weigh(jnp.ones_like(loss.b.real)).sum() * self.noise**2 / 2

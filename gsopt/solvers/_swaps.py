@@ -19,7 +19,9 @@ class Moves(NamedTuple):
     swap: Array  # [i, j]
 
 
-def score_moves(x: Array, slope: Array, rival_slope: Array, own: Array, cross: Array, rival: Array) -> Moves:
+def score_moves(
+    x: Array, slope: Array, rival_slope: Array, own: Array, cross: Array, rival: Array
+) -> Moves:
     """Every move from one factorisation, by block updates of the inverse.
 
     With k members, r rivals and t places in a group: x and `slope` are (k, t), `rival_slope` is
@@ -68,7 +70,15 @@ def _quadratic_forms(matrices: Array, vectors: Array) -> Array:
         matrices, vectors, total = state
         row, entry = matrices[place], vectors[place]
         ratio = row / row[place]
-        return matrices - ratio[:, None] * row, vectors - ratio * entry, total + entry**2 / row[place]
+        return (
+            matrices - ratio[:, None] * row,
+            vectors - ratio * entry,
+            total + entry**2 / row[place],
+        )
 
-    state = jnp.moveaxis(matrices, (-2, -1), (0, 1)), jnp.moveaxis(vectors, -1, 0), 0 * vectors[..., 0]
+    state = (
+        jnp.moveaxis(matrices, (-2, -1), (0, 1)),
+        jnp.moveaxis(vectors, -1, 0),
+        0 * vectors[..., 0],
+    )
     return lax.fori_loop(0, vectors.shape[-1], eliminate, state)[2]

@@ -43,8 +43,11 @@ class VAMP(MessagePassing):
 
     @classmethod
     def _objection(cls, kind: str, loss: Loss, penalty: Any) -> str | None:
-        dense = loss._operator._is_matrix
-        return super()._objection(kind, loss, penalty) or (None if dense else "it needs a real dense A and one b")
+        b: Any = getattr(loss, "b", None)
+        dense = loss._operator._is_matrix and b.ndim == 1 and b.dtype.kind != "c"
+        return super()._objection(kind, loss, penalty) or (
+            None if dense else "it needs a real dense A and one b"
+        )
 
     def _pass(self, problem: Problem, s: Array, prior: Prior, start: State) -> Any:
         loss: Any = problem.loss
@@ -60,7 +63,13 @@ class VAMP(MessagePassing):
             r, spread, noise = linear(mean, variance, noise)
             posterior = denoise(state.prior, r, spread, groups, prior.fraction)
             # Dividing out the message that came in. The cap keeps the variance positive.
-            left = posterior.variance.mean() if shared else groups.expand(groups.sum(posterior.variance) / groups.sizes) if POOL else posterior.variance
+            left = (
+                posterior.variance.mean()
+                if shared
+                else groups.expand(groups.sum(posterior.variance) / groups.sizes)
+                if POOL
+                else posterior.variance
+            )
             kept = jnp.clip(left / spread, 1e-6, CAP)
             sent = (posterior.mean - kept * r) / (1 - kept), spread * kept / (1 - kept)
             mean, variance = self._damp(sent, (mean, variance))
@@ -73,8 +82,13 @@ class VAMP(MessagePassing):
         first = start._replace(messages=(start.x, variance, NOISE0 * dot(b, b) / rows))
         return iterate(step, first, problem.max_steps, problem.history)
 
+
 import os
-POOL=int(os.environ.get("POOL",1));CAP=float(os.environ.get("CAP",.95));NOISE0=float(os.environ.get("NOISE0",1e-3))
+
+POOL = int(os.environ.get("POOL", 1))
+CAP = float(os.environ.get("CAP", 0.95))
+NOISE0 = float(os.environ.get("NOISE0", 1e-3))
+
 
 def _spectral(A: Array, b: Array, rows: Array) -> Linear:
     m, n = A.shape
@@ -85,7 +99,10 @@ def _spectral(A: Array, b: Array, rows: Array) -> Linear:
         frame, target = dot(basis.T, A), dot(b, basis)
     else:
         energies = jnp.maximum(energies, eps(b) * energies[-1])
-        frame, target = jnp.sqrt(energies)[:, None] * basis.T, dot(dot(b, A), basis) / jnp.sqrt(energies)
+        frame, target = (
+            jnp.sqrt(energies)[:, None] * basis.T,
+            dot(dot(b, A), basis) / jnp.sqrt(energies),
+        )
     outside = jnp.maximum(dot(b, b) - dot(target, target), 0) * (m > n)
 
     def linear(mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -105,7 +122,9 @@ def _factorised(A: Array, b: Array, rows: Array) -> Linear:
     def linear(mean: Array, variance: Array, noise: Array) -> tuple[Array, Array, Array]:
         covariance = dot(A * variance, columns)
         ridge = noise + 4 * eps(b) * jnp.diag(covariance).max()
-        whiten = solve_triangular(jnp.linalg.cholesky(covariance + ridge * identity), identity, lower=True)
+        whiten = solve_triangular(
+            jnp.linalg.cholesky(covariance + ridge * identity), identity, lower=True
+        )
         white = dot(columns, whiten.T)
         seen = jnp.maximum(dot(white * white, jnp.ones_like(b)), eps(b) ** 2)
         pull = dot(dot(whiten, b - dot(A, mean)), whiten)

@@ -10,8 +10,10 @@ from jax import Array, lax
 from gsopt._numerics import batch_max
 from gsopt._tree import select
 from gsopt.groups import Gathered
-from gsopt.losses._base import RowLoss
-from gsopt.operators import Operator, Scaled, Shelf
+from gsopt.operators import Operator
+from gsopt.operators._matrices import Dense
+from gsopt.operators._shelf import Shelf
+from gsopt.operators._views import Scaled
 from gsopt.solvers._base import Problem
 
 T = TypeVar("T")
@@ -63,7 +65,7 @@ class Subproblem:
 def capacities(problem: Problem, largest: float, fractions: Sequence[float]) -> list[int]:
     """Column counts to compile for, rising to `largest` times the rows or half of all columns."""
     rows, columns = problem.loss._operator.shape
-    if not isinstance(problem.loss, RowLoss) or rows * columns < SMALL:
+    if not problem.loss._operator._gathers or rows * columns < SMALL:
         return []
     limit = min(largest * rows, columns / 2)
     sizes = sorted({int(limit * fraction) for fraction in fractions})
@@ -84,7 +86,9 @@ def solve_on(
             return solve(Subproblem(problem, chosen))
         gathered = groups._append(groups._empty(capacity), chosen)
         return solve(
-            Subproblem(problem, chosen, gathered, problem.loss._operator._take(gathered.columns))
+            Subproblem(
+                problem, chosen, gathered, Dense(problem.loss._operator._columns(gathered.columns))
+            )
         )
 
     tier = batch_max(jnp.sum(groups._width(chosen) > jnp.array(sizes, jnp.int32), dtype=jnp.int32))

@@ -59,7 +59,11 @@ class Method:
         table = self.table
         s = jnp.clip(known["s"] + table.get("s_offset", 0), 0, groups.count)
         given = {"s": s, "noise": known["noise"]}
-        used = None if isinstance(known["m"], int) else (jnp.arange(len(b)) < known["m"]) * 1.0
+        used = (
+            None
+            if isinstance(known["m"], int)
+            else (jnp.arange(len(b)) < known["m"]).astype(b.dtype)
+        )
         usual = "Logistic" if known["noise_type"] == "logistic" else "LeastSquares"
         kind, arguments = _build(table.get("loss", usual), "loss", losses)
         loss = kind(A, b, sample_weight=used, **arguments)

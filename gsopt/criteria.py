@@ -1,0 +1,105 @@
+"""Rules that choose s. Pass one to `best_subset` in place of the number."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt._checks import as_count, as_parameter, enforce
+from gsopt._numerics import eps
+from gsopt._tree import Node, Rule
+from gsopt.groups import Groups
+from gsopt.losses import LeastSquares
+from gsopt.losses._base import Loss, Point
+from gsopt.losses._likelihood import Likelihood
+
+__all__ = ["BIC", "EBIC", "NoiseLevel"]
+
+
+class _Criterion(Node):
+    """It scores the best fit at s = 0, 1, 2, ... and takes the lowest score."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "max_s":
+                vars(self)[name] = as_parameter(value, name) * 1.0
+            elif value is not None:
+                vars(self)[name] = as_count(value, name)
+        enforce(self._rules())
+
+    def _rules(self) -> Iterator[Rule]:
+        for name, value in vars(self).items():
+            if value is not None:
+                yield (value >= 0) & (value < np.inf), f"{name} must be finite and not negative"
+
+    def _check(self, loss: Loss) -> None:
+        if not isinstance(loss, LeastSquares | Likelihood):
+            raise ValueError("BIC and EBIC need LeastSquares, Logistic, Poisson or Multinomial")
+
+    def _limit(self, loss: Any, groups: Groups, share: float = 0.5) -> Array:
+        """`max_s`, or as many groups of average size as make up that share of the rows."""
+        given = vars(self)["max_s"]
+        usual = jnp.maximum(share * loss._rows() * groups.count / groups.n, 1)
+        return jnp.minimum(usual if given is None else given, groups.count).astype(jnp.int32)
+
+
+class BIC(_Criterion):
+    """The least -2 log-likelihood + k log m, for k coefficients in use and m observations.
+
+    Least squares counts as Gaussian noise of unknown variance. Weights count as repeated rows.
+
+    Args:
+        max_s: The largest s to try. Left out, the groups may use half as many columns as rows.
+    """
+
+    max_s: Any = None
+
+    def _score(self, loss: Any, groups: Groups, point: Point, scale: Array) -> tuple[Array, Any]:
+        """The score, and whether no larger s can be better."""
+        rows, support = loss._observations(), groups.support(point.x)
+        fit, exact = 2 * point.value, False
+        if isinstance(loss, LeastSquares):
+            rounding = (30 * eps(rows)) ** 2 * scale + jnp.finfo(rows.dtype).tiny
+            fit, exact = rows * jnp.log(jnp.maximum(point.value, rounding)), point.value <= rounding
+        search = 2 * vars(self).get("gamma", 0) * support.sum() * np.log(groups.count).item()
+        return fit + groups._width(support) * jnp.log(rows) + search, exact
+
+
+class EBIC(BIC):
+    """`BIC` + 2 gamma s log N, which pays for choosing among N groups (Chen and Chen).
+
+    Use it when there are more columns than rows; BIC then keeps too many groups.
+    """
+
+    gamma: Any = 1.0
+
+
+class NoiseLevel(_Criterion):
+    """The smallest s whose least-squares residual could be noise of standard deviation `noise`.
+
+    That is a residual sum of squares within the 99.9% point of its chi-squared law. If no s up to
+    `max_s` gets there, the status is INFEASIBLE.
+    """
+
+    noise: Any
+    max_s: Any = None
+
+    def _check(self, loss: Loss) -> None:
+        if not isinstance(loss, LeastSquares):
+            raise ValueError("NoiseLevel needs the LeastSquares loss; use BIC or EBIC")
+
+    def _limit(self, loss: Any, groups: Groups, share: float = 1.0) -> Array:
+        return super()._limit(loss, groups, share)
+
+    def _score(self, loss: Any, groups: Groups, point: Point, scale: Array) -> tuple[Array, Any]:
+        free = jnp.maximum(loss._observations() - groups._width(groups.support(point.x)), 1)
+        spread = 2 / (9 * free)  # Wilson and Hilferty's normal approximation
+        level = (
+            self.noise**2
+            / (1 + jnp.iscomplexobj(loss.b))
+            * free
+            * (1 - spread + 3.09 * spread**0.5) ** 3
+        )
+        return point.value, 2 * point.value <= level + (30 * eps(scale)) ** 2 * scale

@@ -1,0 +1,116 @@
+"""The operator interface."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt._checks import as_array
+from gsopt._numerics import divide
+from gsopt._tree import Node
+
+#: Up to this many columns, a map's column norms are found one by one. Beyond, they are estimated.
+EXACT_NORMS = 2048
+PROBES = 32
+
+
+class Operator(Node, abc.ABC):
+    """A linear map. `A @ x` applies it to a vector or to the columns of a matrix, `A @ B` composes,
+    and `A.H` is the adjoint."""
+
+    __array_ufunc__ = None  # so that `matrix @ operator` comes here
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def H(self) -> "Operator":
+        from gsopt.operators._combine import Adjoint
+
+        return Adjoint(self)
+
+    def __matmul__(self, other: Any) -> Any:
+        from gsopt.operators._combine import compose
+
+        if isinstance(other, Operator):
+            return compose(self, other)
+        x = as_array(other, "x", real=False)
+        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
+            raise ValueError(f"an operator of shape {self.shape} cannot multiply shape {x.shape}")
+        return _apply(self, jnp.asarray(x) * 1.0)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        from gsopt.operators._combine import as_operator, compose
+
+        return compose(as_operator(other), self)
+
+    @abc.abstractmethod
+    def apply(self, x: Array) -> Array:
+        """A x, for a vector x."""
+
+    @abc.abstractmethod
+    def adjoint(self, r: Array) -> Array:
+        """A^H r, for a vector r."""
+
+    @property
+    def _complex(self) -> bool:
+        """Whether it maps real vectors to complex ones."""
+        return False
+
+    @property
+    def _real_input(self) -> bool:
+        """Whether it is defined on real vectors only, though its values are complex."""
+        return False
+
+    @property
+    def _is_matrix(self) -> bool:
+        """Whether `_matrix` works."""
+        return False
+
+    @property
+    def _gathers(self) -> bool:
+        """Whether `_columns` works."""
+        return self._is_matrix
+
+    def _matrix(self) -> Array:
+        """The map as a real matrix."""
+        raise TypeError(f"{type(self).__name__} is not stored as a matrix")
+
+    def _columns(self, indices: Array) -> Array:
+        """The given columns as a real matrix. An index past the end gives a zero column."""
+        return jnp.take(self._matrix(), indices, axis=1, mode="clip") * (indices < self.shape[1])
+
+    def _energies(self, weights: Array) -> Array:
+        """Each column's weighted sum of squares. They only scale steps, so an estimate will do."""
+        rows, columns = self.shape
+        dtype = jnp.result_type(weights, 1j) if self._complex else weights.dtype
+        if columns <= EXACT_NORMS:
+
+            def energy(column: Array) -> Array:
+                image = self.apply(jax.nn.one_hot(column, columns, dtype=weights.dtype))
+                return jnp.sum(weights * jnp.abs(image) ** 2)
+
+            return lax.map(energy, jnp.arange(columns))
+
+        def add_probe(number: Array, total: Array) -> Array:
+            probe = jax.random.normal(jax.random.key(number), (rows,), dtype)
+            return total + jnp.abs(self.adjoint(jnp.sqrt(weights) * probe)) ** 2 / PROBES
+
+        found = lax.fori_loop(0, PROBES, add_probe, jnp.zeros(columns, weights.dtype))
+        found *= 1 + self._real_input
+        # Columns within the estimate's error of the mean get the mean, so that noise favours none.
+        ratio = divide(found, found.mean(), 1)
+        return jnp.where((ratio > np.exp(-1.2)) & (ratio < np.exp(1)), found.mean(), found)
+
+
+def by_column(function: Any, values: Array) -> Array:
+    return function(values) if values.ndim == 1 else jax.vmap(function, 1, 1)(values)
+
+
+@jax.jit
+def _apply(operator: Operator, x: Array) -> Array:
+    return by_column(operator.apply, x)

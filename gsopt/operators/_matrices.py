@@ -1,0 +1,127 @@
+"""Dense and sparse matrices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+
+from gsopt._checks import as_array, as_finite, float_dtype, like
+from gsopt._numerics import dot
+from gsopt._tree import static
+from gsopt.operators._base import Operator
+
+
+class Dense(Operator):
+    matrix: Array
+    #: A matrix that spans devices is only multiplied: taking rows or columns could gather it.
+    sharded: bool = static(default=False)
+
+    @classmethod
+    def checked(cls, A: Any, dtype: Any) -> "Dense":
+        A = as_finite(A, "A", like(A, dtype))
+        if isinstance(A, jax.core.Tracer):
+            return cls(A)
+        with jax.ensure_compile_time_eval():
+            if not isinstance(A, jax.Array):
+                return cls(jax.device_put(A))  # one transfer now, rather than one for every solve
+            sharding = A.sharding
+            if isinstance(sharding, NamedSharding):  # automatic axes let XLA place the products
+                mesh = Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)
+                A = jax.device_put(A, NamedSharding(mesh, sharding.spec))
+        return cls(A, not sharding.is_fully_replicated)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def _complex(self) -> bool:
+        return jnp.iscomplexobj(self.matrix)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return not (self._complex or self.sharded)
+
+    def apply(self, x: Array) -> Array:
+        return dot(self.matrix, x)
+
+    def adjoint(self, r: Array) -> Array:
+        return dot(r.conj(), self.matrix).conj()  # A.T @ r would transpose A on every call
+
+    def _matrix(self) -> Array:
+        return self.matrix
+
+    def _energies(self, weights: Array) -> Array:
+        if self.sharded:
+            return jnp.sum(weights[:, None] * _squared(self.matrix), axis=0)
+
+        # Row by row, because XLA may otherwise store all of A squared.
+        def add_row(row: Array, total: Array) -> Array:
+            return total + weights[row] * _squared(self.matrix[row])
+
+        rows, columns = self.shape
+        return lax.fori_loop(0, rows, add_row, jnp.zeros(columns, weights.dtype), unroll=4)
+
+
+class Sparse(Operator):
+    """Entries with their places. A place outside the shape is padding."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    size: tuple[int, int] = static()
+
+    @classmethod
+    def checked(cls, A: Any, dtype: Any = None) -> "Sparse":
+        if len(A.shape) != 2 or 0 in A.shape or max(A.shape) >= 2**31:
+            raise ValueError(f"A must be a nonempty (m, n) matrix, but has shape {A.shape}")
+        if hasattr(A, "tocsr"):
+            entries = A.tocsr(copy=A.format == "csr" and not A.has_canonical_format)
+            entries.sum_duplicates()
+            entries = entries.tocoo(copy=False)
+            values, places = entries.data, (entries.row, entries.col)
+        else:
+            entries = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+            if getattr(entries, "n_sparse", None) != 2:
+                raise TypeError("a JAX sparse A must be BCOO or BCSR, with no batch or dense axes")
+            values, places = entries.data, entries.indices.T
+        values = as_array(values, "A", real=False)
+        values = as_finite(values, "A", like(values, dtype or float_dtype(values)))
+        with jax.ensure_compile_time_eval():
+            rows, columns = (jnp.asarray(place, jnp.int32) for place in places)
+            return cls(jnp.asarray(values), rows, columns, tuple(map(int, A.shape)))  # type: ignore
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def _complex(self) -> bool:
+        return jnp.iscomplexobj(self.values)
+
+    def apply(self, x: Array) -> Array:
+        return jax.ops.segment_sum(self.values * _take(x, self.columns), self.rows, self.size[0])
+
+    def adjoint(self, r: Array) -> Array:
+        return self._by_column(self.values.conj() * _take(r, self.rows))
+
+    def _energies(self, weights: Array) -> Array:
+        return self._by_column(_squared(self.values) * _take(weights, self.rows))
+
+    def _by_column(self, entries: Array) -> Array:
+        return jax.ops.segment_sum(entries, self.columns, self.size[1])
+
+
+def is_sparse(A: Any) -> bool:
+    return hasattr(A, "tocsr") or hasattr(A, "nse")
+
+
+def _take(values: Array, indices: Array) -> Array:
+    return jnp.take(values, indices, mode="clip")
+
+
+def _squared(values: Array) -> Array:
+    return (values * values.conj()).real

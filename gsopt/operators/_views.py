@@ -1,0 +1,152 @@
+"""The forms in which solvers see an operator, none of which copies it."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gsopt._numerics import centre, eps
+from gsopt._tree import Node, static
+from gsopt.operators._base import Operator, by_column
+from gsopt.operators._matrices import Dense
+
+
+class Identity(Operator):
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, r: Array) -> Array:
+        return r
+
+    def _energies(self, weights: Array) -> Array:
+        return weights
+
+
+class View(Operator):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+
+class Scaled(View):
+    """A diag(scale). A scale of 0 takes a column out."""
+
+    scale: Array
+
+    @property
+    def _is_matrix(self) -> bool:
+        return self.inner._is_matrix
+
+    @property
+    def _gathers(self) -> bool:
+        return self.inner._gathers
+
+    def apply(self, x: Array) -> Array:
+        return self.inner.apply(self.scale * x)
+
+    def adjoint(self, r: Array) -> Array:
+        return self.scale * self.inner.adjoint(r)
+
+    def _matrix(self) -> Array:
+        return self.inner._matrix() * self.scale
+
+    def _columns(self, indices: Array) -> Array:
+        return self.inner._columns(indices) * jnp.take(self.scale, indices, mode="clip")
+
+
+class Centred(View):
+    """A less its columns' weighted means."""
+
+    shares: Array  # the row weights over their sum
+
+    def apply(self, x: Array) -> Array:
+        return centre(self.inner.apply(x), self.shares)
+
+    def adjoint(self, r: Array) -> Array:
+        return self.inner.adjoint(r - self.shares * r.sum())
+
+    def _energies(self, weights: Array) -> Array:
+        whole = self.inner._energies(weights)
+        left = whole - weights.sum() * jnp.abs(self.inner.adjoint(self.shares)) ** 2
+        # A constant column leaves only rounding; an estimated norm may leave less than nothing.
+        return jnp.where(jnp.abs(left) > 100 * eps(whole) * whole, jnp.abs(left), 0)
+
+
+def centred(operator: Operator, weights: Array) -> Operator:
+    """A dense matrix is copied, which keeps the digits that a large mean would take."""
+    if isinstance(operator, Dense) and not operator.sharded:
+        return Dense(centre(operator.matrix, weights))
+    return Centred(operator, weights / weights.sum())
+
+
+class Layout(Node):
+    """How the flat real vector that solvers work on maps to a user's x.
+
+    Each row of x takes `width` places: one per right-hand side, or two if x is complex. With
+    overlapping groups, a row is the sum of its copies.
+    """
+
+    copies: Any  # for each latent row, the row of x that it adds to; or None
+    shape: tuple[int, ...] = static()  # of x
+    complex: bool = static()
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape[1:]) * (1 + self.complex)
+
+    def expand(self, z: Array) -> Array:
+        if self.complex:
+            z = jax.lax.complex(z[::2], z[1::2])
+        x = z.reshape(-1, *self.shape[1:])
+        return x if self.copies is None else jax.ops.segment_sum(x, self.copies, self.shape[0])
+
+    def collect(self, x: Array) -> Array:
+        """The adjoint of `expand`."""
+        x = (x if self.copies is None else x[self.copies]).ravel()
+        return jnp.stack([x.real, x.imag], -1).ravel() if self.complex else x.real
+
+    def share_out(self, x: Array) -> Array:
+        """A z that expands to x."""
+        if self.copies is not None:
+            x = (x.T / jnp.bincount(self.copies, length=self.shape[0])).T
+        return self.collect(x)
+
+
+class LaidOut(View):
+    """An operator as a map of the flat real vector. Its shape counts real numbers."""
+
+    layout: Layout
+    rows: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        copies = self.layout.copies
+        return self.rows, self.layout.width * (
+            self.inner.shape[1] if copies is None else len(copies)
+        )
+
+    @property
+    def _gathers(self) -> bool:
+        return self.inner._gathers and self.layout.width == 1
+
+    def apply(self, x: Array) -> Array:
+        return by_column(self.inner.apply, self.layout.expand(x))
+
+    def adjoint(self, r: Array) -> Array:
+        return self.layout.collect(by_column(self.inner.adjoint, r))
+
+    def _columns(self, indices: Array) -> Array:
+        past_end = self.inner.shape[1]
+        return self.inner._columns(
+            jnp.take(self.layout.copies, indices, mode="fill", fill_value=past_end)
+        )

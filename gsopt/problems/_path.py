@@ -166,7 +166,7 @@ def _over_lams(request: Request, lams: Array, relative: bool = False) -> Outcome
 
 def lam_max(problem: Problem, penalty: Penalty) -> Array:
     """The least lam at which all penalised groups stay zero."""
-    groups, zero = problem.groups, 0 * problem.start.x
+    zero = 0 * problem.start.x
     point = problem.loss._at(zero) if problem.warm else problem.start
     if penalty.weights is not None:
         point = refit(problem, zero, penalty.weights == 0)

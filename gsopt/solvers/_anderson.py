@@ -100,7 +100,7 @@ def accelerate(
     )
     end, steps, _ = iterate(step, first, jnp.minimum(problem.max_steps, MAX_STEPS))
     fitted = jnp.sqrt(
-        end.curvature * jnp.clip(STIFF * end.steepest, end.curvature / 16, 16 * end.curvature)
+        end.curvature * jnp.clip(1.5 * end.steepest, end.curvature / 16, 16 * end.curvature)
     )
     return Result(
         end.point,
@@ -109,11 +109,6 @@ def accelerate(
         end.done,
         curvature=jnp.where(steps > 1, fitted, end.curvature),
     )
-
-
-import os
-
-STIFF = float(os.environ.get("STIFF", 1.5))
 
 
 def _mixture(gram: Array, count: Array, newest: Array) -> Array:

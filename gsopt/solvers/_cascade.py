@@ -1,6 +1,5 @@
 """The default for `best_subset`: cheap methods first, stronger ones while doubt remains."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,10 +22,8 @@ from gsopt.solvers._refit import refit
 from gsopt.solvers._subset import Candidate
 from gsopt.solvers._vamp import VAMP
 
-E = os.environ.get
-
 #: How many times the best unused group's gain the weakest used one must be worth.
-CLEAR = float(E("CLEAR", 10))
+CLEAR = 10
 
 
 class _State(NamedTuple):
@@ -56,29 +53,17 @@ def _stages(problem: Problem, s: Array, effort: float) -> list[Stage]:
     # Message passing needs many groups, and is nowhere ahead on a tall table.
     if isinstance(loss, LeastSquares) and groups.count >= 30 and rows >= 30:
         stages.append(propose(AMP(patience=1 + int(50 * effort))))
-        if (
-            loss._operator._is_matrix
-            and rows <= columns
-            and rows**2 * columns <= 2e9 * effort
-            and int(E("EP", 1))
-        ):
-            stages.append(
-                propose(
-                    VAMP(
-                        variances="separate",
-                        patience=1 + int(int(E("EPP", 20)) * effort),
-                        damping=float(E("EPD", 0.7)),
-                    )
-                )
-            )
-    if int(E("HIWT", 1)):
-        stages.append(propose(HIWT()))
+        if effort > 0:
+            stages.append(propose(AMP(components=1, shake=True, patience=1 + int(800 * effort))))
+        if loss._operator._is_matrix and rows <= columns and rows**2 * columns <= 1e9 * effort:
+            stages.append(propose(VAMP(variances="separate", patience=1 + int(15 * effort))))
+    stages.append(propose(HIWT()))
 
     slots = member_slots(loss, groups, int(512 * max(effort, 1) ** 0.5))
     cheap = loss._operator._gathers or rows * columns <= 1e6
-    if effort > 0 and slots > 0 and cheap and groups._largest <= 64 and int(E("LS", 1)):
+    if effort > 0 and slots > 0 and cheap and groups._largest <= 64:
         small = slots * groups._largest <= 128
-        search = LocalSearch(patience=int((40 if small else int(E("LSP", 10))) * effort))
+        search = LocalSearch(patience=int((40 if small else 10) * effort))
 
         def improve(problem: Problem, state: _State) -> Candidate:
             problem = problem._replace(max_steps=jnp.where(s <= slots, problem.max_steps, 0))

@@ -93,7 +93,8 @@ class HIWT(NoiseAware):
             search = _engine.try_step(loss, state.search, shrink)
             sparse = search.accepted & (search.penalty == 0)
             settled = search.change <= state.stage_tol**2
-            done = settled & sparse & (state.s == s)
+            # Once only s groups are left, the refit does the rest.
+            done = (search.change <= self.tol_start**2 / 10) & sparse & (state.s == s)
             if not self.debias:
                 reached = subset_residual(problem, search.point, s) <= problem.tol
                 done &= reached | (search.change == 0)

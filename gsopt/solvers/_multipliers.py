@@ -1,6 +1,5 @@
 """The default for `constrained`: the method of multipliers on a working set."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,9 +18,8 @@ from gsopt.solvers._restricted import likely_groups, solve_restricted
 from gsopt.solvers._rounds import largest_lam
 from gsopt.solvers._working_set import WorkingSet
 
-DECAY = float(os.environ.get("DECAY", 0.4))
-ROUGH = float(os.environ.get("ROUGH", 0.1))
-EASY = float(os.environ.get("EASY", 30))
+DECAY = 0.4
+EASY = 15  # steps; after an inner solve this short, a harder one is worth it
 GRADUATION = 30  # rounds for which a robust loss is widened to what the residual can meet
 
 
@@ -80,7 +78,7 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
 
         pull = problem.relative(groups.norms(point.gradient))
         enough = problem.tol * pull / 4 + 4 * eps(pull)
-        tol = jnp.maximum(ROUGH * jnp.minimum(0.3 * pull, state.gap), enough)
+        tol = jnp.maximum(0.1 * jnp.minimum(0.3 * pull, state.gap), enough)
         inner_problem = problem.restarted(
             point, tol, state.steps, loss=shifted, working_set=state.working_set
         )
@@ -116,8 +114,9 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         slow = (
             (gap > state.gap / 5) & (ball.norm(shift) > ball.radius / 3) & (gap > problem.tol / 4)
         )
-        # A lower lam speeds the rounds but slows the solves within them.
-        lower = slow & (result.steps < EASY) & (pull > 1e-3 * eps(pull) ** 0.25)
+        # A lower lam speeds the rounds, but slows the solves within them and drowns in rounding.
+        waiting = (gap > state.gap / 2) & (result.steps < EASY) & (pull > 3000 * eps(pull))
+        lower = slow & ((pull > 1e-2) | waiting)
         factor = jnp.where(lower, DECAY, 1).astype(pull.dtype)
         objective = penalty._value(point.x, groups)
         progress = state.progress.update(
@@ -176,9 +175,6 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
             "optimality": state.progress.error,
             "loss": loss._fit(state.point.prediction)[0],
             "lam": state.lam,
-            "gap": state.gap,
-            "steps": state.steps,
-            "k": groups.support(state.point.x).sum(),
         },
         spent=lambda state: state.steps,
     )

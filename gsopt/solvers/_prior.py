@@ -1,7 +1,6 @@
 """The group spike-and-slab prior of message passing, and its EM update."""
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +9,6 @@ from jax import Array, nn
 
 from gsopt._numerics import dot, eps
 from gsopt.groups import Groups
-
-LEARN = float(os.environ.get("LEARN", 1))
-RHO = int(os.environ.get("RHO", 0))
 
 
 class Prior(NamedTuple):
@@ -41,10 +37,12 @@ class Posterior(NamedTuple):
     prior: Prior  # after one step of EM
 
 
-def denoise(prior: Prior, r: Array, noise: Any, groups: Groups, most: Array) -> Posterior:
+def denoise(
+    prior: Prior, r: Array, noise: Any, groups: Groups, most: Array, tilt: Any = 0.0
+) -> Posterior:
     """The posterior of x given r = x + Gaussian noise of that variance.
 
-    EM keeps the active fraction at or below `most`.
+    EM keeps the active fraction at or below `most`. `tilt` adds to each group's prior log-odds.
     """
     size = jnp.abs(r)
     means, variances = prior.means[:, None], prior.variances[:, None]
@@ -59,7 +57,7 @@ def denoise(prior: Prior, r: Array, noise: Any, groups: Groups, most: Array) -> 
     density = sum(shares)
     shares /= density
     evidence = groups.sum(peak + jnp.log(density) + size * size / (2 * noise))
-    active = nn.sigmoid(evidence + jnp.log(prior.fraction / (1 - prior.fraction)))
+    active = nn.sigmoid(evidence + tilt + jnp.log(prior.fraction / (1 - prior.fraction)))
 
     gain, agreement = variances / total, (1 - far) / (1 + far)
     rest = (1 - gain) * means
@@ -79,7 +77,7 @@ def denoise(prior: Prior, r: Array, noise: Any, groups: Groups, most: Array) -> 
     squares = (squares + prior.variances + prior.means**2) / (counts + 1)
     fraction = jnp.clip(dot(active, jnp.ones_like(active)) / groups.count, most / 4, most)
     learned = Prior(
-        most if RHO else fraction,
+        fraction,
         (counts + 1) / (sum(counts) + len(counts)),
         new_means,
         jnp.maximum(squares - new_means**2, 1e-3 * squares + eps(r) ** 2),

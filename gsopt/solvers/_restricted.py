@@ -1,6 +1,5 @@
 """One round of a working-set method: solve on some groups, then take the whole gradient."""
 
-import os
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from gsopt.solvers._base import Problem, Result
 from gsopt.solvers._working_set import Subproblem, WorkingSet
 
 #: Groups this close to entering are taken along, which usually saves a round.
-MARGIN = float(os.environ.get("MARGIN", 0.92))
+MARGIN = 0.94
 
 
 def solve_restricted(

@@ -30,11 +30,11 @@ class VAMP(MessagePassing):
     Args:
         components, damping, patience: As for `AMP`.
         variances: "shared" keeps one variance for all of x and factorises A once. "separate" keeps
-            one per coefficient (expectation propagation), which recovers more but factorises an
+            one per group (expectation propagation), which recovers more but factorises an
             m x m matrix at every step.
     """
 
-    damping: float = static(default=0.7)
+    damping: float = static(default=0.5)
     variances: str = static(default="shared")
 
     def __post_init__(self) -> None:
@@ -63,31 +63,18 @@ class VAMP(MessagePassing):
             r, spread, noise = linear(mean, variance, noise)
             posterior = denoise(state.prior, r, spread, groups, prior.fraction)
             # Dividing out the message that came in. The cap keeps the variance positive.
-            left = (
-                posterior.variance.mean()
-                if shared
-                else groups.expand(groups.sum(posterior.variance) / groups.sizes)
-                if POOL
-                else posterior.variance
-            )
-            kept = jnp.clip(left / spread, 1e-6, CAP)
+            left = groups.expand(groups.sum(posterior.variance) / groups.sizes.astype(b.dtype))
+            left = posterior.variance.mean() if shared else left
+            kept = jnp.clip(left / spread, 1e-6, 0.95)
             sent = (posterior.mean - kept * r) / (1 - kept), spread * kept / (1 - kept)
             mean, variance = self._damp(sent, (mean, variance))
             typical = spread if shared else groups.n / (1 / spread).sum()
-            watch = state.watch.update(typical, posterior, s, self.patience, proof=5)
-            messages = (mean, variance, jnp.maximum(noise, floor))
-            return State(posterior.mean, posterior.evidence, posterior.prior, watch, messages)
+            state = state.update(posterior, typical, s, self.patience, proof=5)
+            return state._replace(messages=(mean, variance, jnp.maximum(noise, floor)))
 
         variance = prior.fraction * (1 if shared else jnp.ones_like(start.x))
-        first = start._replace(messages=(start.x, variance, NOISE0 * dot(b, b) / rows))
+        first = start._replace(messages=(start.x, variance, 1e-3 * dot(b, b) / rows))
         return iterate(step, first, problem.max_steps, problem.history)
-
-
-import os
-
-POOL = int(os.environ.get("POOL", 1))
-CAP = float(os.environ.get("CAP", 0.95))
-NOISE0 = float(os.environ.get("NOISE0", 1e-3))
 
 
 def _spectral(A: Array, b: Array, rows: Array) -> Linear:

@@ -1,0 +1,107 @@
+"""Groups in a parameter pytree: rows, columns, channels or heads, tied across leaves."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt._checks import check_range, hint
+
+
+class Cut(NamedTuple):
+    """One leaf's part in a set of groups: each group takes `size` slices along `axis`."""
+
+    leaf: int
+    axis: int
+    size: int
+
+    def rows(self, array: Array) -> Array:
+        """The leaf with a row per group."""
+        return jnp.moveaxis(array, self.axis, 0).reshape(array.shape[self.axis] // self.size, -1)
+
+    def from_rows(self, rows: Array, like: Array) -> Array:
+        return jnp.moveaxis(rows.reshape(jnp.moveaxis(like, self.axis, 0).shape), 0, self.axis)
+
+    def squares(self, array: Array) -> Array:
+        """Each group's sum of squares."""
+        array = array.astype(jnp.promote_types(array.dtype, jnp.float32))
+        others = tuple(axis for axis in range(array.ndim) if axis != self.axis)
+        sums = (array * array).sum(others)
+        return sums if self.size == 1 else sums.reshape(-1, self.size).sum(1)
+
+    def spread(self, values: Array, like: Array) -> Array:
+        """One value per group, shaped to broadcast against the leaf."""
+        shape = [-1 if axis == self.axis else 1 for axis in range(like.ndim)]
+        return jnp.repeat(values, self.size).reshape(shape)
+
+
+def find_cuts(params: Any, groups: Any) -> dict[str, list[Cut]]:
+    """Check the user's `groups` against the parameters, and locate each named set."""
+    if not isinstance(groups, Mapping) or not groups:
+        raise TypeError('groups must be like {"layer/kernel": 1}, or named sets of such entries')
+    flat = jax.tree_util.tree_leaves_with_path(params)
+    paths = [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in flat]
+    paths = [path.removesuffix("/.value").removesuffix("/value") for path in paths]  # Flax NNX
+
+    def cut(path: str, where: Any) -> Cut:
+        if path not in paths:
+            raise ValueError(
+                f"groups names no parameter {path!r}{hint(path, paths)} There are: {', '.join(paths[:20])}"
+            )
+        shape = jnp.shape(flat[paths.index(path)][1])
+        axis, size = where if isinstance(where, tuple | list) else (where, 1)
+        check_range(axis, f"the axis of {path}", f"[{-len(shape)}, {len(shape)})", whole=True)
+        check_range(size, f"the group size of {path}", "[1, inf)", whole=True)
+        if shape[axis] % size:
+            raise ValueError(f"groups of {size} do not divide axis {axis} of {path}, shape {shape}")
+        return Cut(paths.index(path), axis % len(shape), size)
+
+    sets = {}
+    for name, members in groups.items():
+        members = members if isinstance(members, Mapping) else {name: members}
+        sets[name] = [cut(path, where) for path, where in members.items()]
+        counts = {flat[c.leaf][1].shape[c.axis] // c.size for c in sets[name]}
+        if len(counts) != 1:
+            raise ValueError(f"the leaves of {name!r} must agree on its number of groups: {counts}")
+    return sets
+
+
+def squares(leaves: list[Array], cuts: list[Cut]) -> Array:
+    return sum(cut.squares(leaves[cut.leaf]) for cut in cuts)  # type: ignore[return-value]
+
+
+def rescale(leaves: list[Array], cuts: list[Cut], factors: Array) -> None:
+    for cut in cuts:
+        leaf = leaves[cut.leaf]
+        leaves[cut.leaf] = leaf * cut.spread(factors, leaf).astype(leaf.dtype)
+
+
+def kept(params: Any, groups: Any) -> dict[str, Array]:
+    """For each set of groups, a bool per group: whether any of its parameters is nonzero.
+
+    `groups` maps a leaf's path to an axis, and each index along that axis is a group. `(axis, size)`
+    takes `size` neighbouring indices at a time, as for attention heads. To tie several leaves, map
+    a name to such a mapping: `{"neurons": {"in/kernel": 1, "in/bias": 0, "out/kernel": 0}}`.
+
+    >>> kept({"w": jnp.array([[1.0, 0.0], [2.0, 0.0]])}, {"w": 1})["w"].tolist()
+    [True, False]
+    """
+    used = [leaf != 0 for leaf in jax.tree.leaves(params)]
+    return {name: squares(used, cuts) > 0 for name, cuts in find_cuts(params, groups).items()}
+
+
+def compact(params: Any, groups: Any) -> Any:
+    """The parameters without their zero groups. It changes shapes, so it cannot run under `jit`.
+
+    The smaller model gives the same outputs if each set ties all the leaves that its groups touch.
+    """
+    leaves, structure = jax.tree.flatten(params)
+    masks = kept(params, groups)
+    for name, cuts in find_cuts(params, groups).items():
+        for cut in cuts:
+            places = np.flatnonzero(np.repeat(masks[name], cut.size))
+            leaves[cut.leaf] = jnp.take(leaves[cut.leaf], places, cut.axis)
+    return structure.unflatten(leaves)

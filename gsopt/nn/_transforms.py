@@ -1,0 +1,224 @@
+"""optax transforms that leave groups exactly zero. Each goes last in an `optax.chain`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from gsopt._checks import as_count, check_range, enforce
+from gsopt._numerics import divide
+from gsopt._ranking import top
+from gsopt.groups import Groups
+from gsopt.nn._slices import Cut, find_cuts, rescale, squares
+from gsopt.penalties._base import Penalty
+
+Sets = dict[str, list[Cut]]
+
+
+class State(NamedTuple):
+    step: Array
+    inner: Any = ()
+
+
+def _transform(groups: Any, init: Callable[[Any], Any], move: Any) -> optax.GradientTransformation:
+    """`move(updates, params, sets, state)` gives the new leaves and the new inner state."""
+
+    def start(params: Any) -> State:
+        state = State(jnp.int32(0), init(params))
+        jax.eval_shape(update, params, state, params)  # so that bad arguments fail here
+        return state
+
+    def update(updates: Any, state: State, params: Any = None) -> tuple[Any, State]:
+        if params is None:
+            raise ValueError("gsopt's transforms need params: call update(grads, state, params)")
+        old, structure = jax.tree.flatten(params)
+        new, inner = move(updates, old, find_cuts(params, groups), state)
+        # p + (0 - p) is exactly 0, so the zeros survive optax.apply_updates.
+        changes = [
+            (after - before).astype(before.dtype) for after, before in zip(new, old, strict=True)
+        ]
+        return structure.unflatten(changes), State(optax.safe_increment(state.step), inner)
+
+    return optax.GradientTransformation(start, update)
+
+
+def _at(value: Any, step: Array) -> Any:
+    return value(step) if callable(value) else value
+
+
+def _for_each(value: Any, name: str, sets: Sets) -> dict[str, Any]:
+    if isinstance(value, Mapping) and set(value) != set(sets):
+        raise ValueError(f"{name} needs one entry for each of {list(sets)}, not {list(value)}")
+    return dict(value) if isinstance(value, Mapping) else dict.fromkeys(sets, value)
+
+
+def _stepped(params: list[Array], updates: Any, factor: Any = 1) -> list[Array]:
+    return [p + factor * u for p, u in zip(params, jax.tree.leaves(updates), strict=True)]
+
+
+def _prox(leaves: list[Array], cuts: list[Cut], penalty: Any, steps: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must be like gsopt.penalties.GroupLasso(lam), not {penalty!r}")
+    norms = jnp.sqrt(squares(leaves, cuts))
+    singles = Groups(1, len(norms))
+    penalty, steps = penalty._for(singles, norms.dtype), jnp.asarray(steps, norms.dtype)
+    if penalty._radial:  # then the norms are all that the prox needs
+        rescale(leaves, cuts, divide(penalty._prox(norms, singles, steps), norms))
+        return
+    parts = [cut.rows(leaves[cut.leaf]).astype(norms.dtype) for cut in cuts]
+    table = jnp.concatenate(parts, axis=1)
+    table = penalty._prox(table.ravel(), Groups(table.shape[1], table.size), steps).reshape(
+        table.shape
+    )
+    ends = np.cumsum([part.shape[1] for part in parts])[:-1]
+    for cut, part in zip(cuts, jnp.split(table, ends, axis=1), strict=True):
+        leaves[cut.leaf] = cut.from_rows(part, leaves[cut.leaf])
+
+
+def proximal_sgd(
+    learning_rate: Any, penalty: Any, groups: Any, *, momentum: float = 0.0
+) -> optax.GradientTransformation:
+    """`optax.sgd`, then the prox of `penalty` at the same step length.
+
+    Args:
+        learning_rate: A number or a schedule.
+        penalty: A penalty, a schedule that returns one, or a dict of these by set of groups.
+        groups: As for `kept`.
+        momentum: As in `optax.sgd`. It lengthens the step by 1 / (1 - momentum), and the prox too.
+    """
+    check_range(momentum, "momentum", "[0, 1)")
+    trace = optax.trace(momentum) if momentum else optax.identity()
+
+    def move(gradients: Any, params: list[Array], sets: Sets, state: State) -> Any:
+        rate = _at(learning_rate, state.step)
+        direction, inner = trace.update(gradients, state.inner)
+        leaves = _stepped(params, direction, -rate)
+        for name, chosen in _for_each(penalty, "penalty", sets).items():
+            _prox(leaves, sets[name], _at(chosen, state.step), rate / (1 - momentum))
+        return leaves, inner
+
+    return _transform(groups, trace.init, move)
+
+
+def proximal_adam(
+    learning_rate: Any,
+    penalty: Any,
+    groups: Any,
+    *,
+    b1: float = 0.9,
+    b2: float = 0.999,
+    eps: float = 1e-8,
+) -> optax.GradientTransformation:
+    """`optax.adam`, then the prox of `penalty` in Adam's own metric.
+
+    A group's entries share one second moment, their mean, so its step and its prox have one length.
+    The fixed points are then the stationary points of loss + penalty; a prox at the bare learning
+    rate would get them wrong. Other leaves get plain Adam. A leaf may lie in only one set. The
+    arguments are as for `proximal_sgd` and `optax.adam`.
+    """
+    check_range(b1, "b1", "[0, 1)")
+    check_range(b2, "b2", "[0, 1)")
+    check_range(eps, "eps", "(0, inf)")
+
+    def init(params: Any) -> Any:
+        leaves, sets = jax.tree.leaves(params), find_cuts(params, groups)
+        grouped = [cut.leaf for cuts in sets.values() for cut in cuts]
+        if len(set(grouped)) < len(grouped):
+            raise ValueError("proximal_adam needs each leaf in at most one set of groups")
+        zeros = [jnp.zeros_like(leaf) for leaf in leaves]
+        alone = {leaf: zero for leaf, zero in enumerate(zeros) if leaf not in grouped}
+        return (
+            zeros,
+            jax.tree.map(jnp.copy, alone),
+            {name: squares(zeros, cuts) for name, cuts in sets.items()},
+        )
+
+    def move(gradients: Any, params: list[Array], sets: Sets, state: State) -> Any:
+        gradients, (means, alone, shared) = jax.tree.leaves(gradients), state.inner
+        rate, count = _at(learning_rate, state.step), state.step + 1
+        means = optax.tree_utils.tree_update_moment(gradients, means, b1, 1)
+        alone = optax.tree_utils.tree_update_moment({k: gradients[k] for k in alone}, alone, b2, 2)
+
+        def length(moment: Array) -> Array:
+            return (rate / (jnp.sqrt(moment / (1 - b2**count)) + eps)).astype(moment.dtype)
+
+        lengths, shared, steps = (
+            {k: length(moment) for k, moment in alone.items()},
+            dict(shared),
+            {},
+        )
+        penalties = {k: _at(v, state.step) for k, v in _for_each(penalty, "penalty", sets).items()}
+        for name, cuts in sets.items():
+            entries = sum(params[cut.leaf].size for cut in cuts) / len(shared[name])
+            shared[name] = b2 * shared[name] + (1 - b2) * squares(gradients, cuts) / entries
+            # A penalty that compares groups needs them all in one metric.
+            separable = getattr(penalties[name], "_separable", True)
+            steps[name] = length(
+                shared[name] if separable else shared[name] * 0 + shared[name].mean()
+            )
+            lengths |= {cut.leaf: cut.spread(steps[name], params[cut.leaf]) for cut in cuts}
+        leaves = _stepped(
+            params, [lengths[k] * mean for k, mean in enumerate(means)], -1 / (1 - b1**count)
+        )
+        for name, cuts in sets.items():
+            _prox(leaves, cuts, penalties[name], steps[name])
+        return leaves, (means, alone, shared)
+
+    return _transform(groups, init, move)
+
+
+def _spared(norms: dict[str, Array], s: Any, step: Array) -> dict[str, Array]:
+    """The largest groups: within each set if `s` is a dict, and else across all sets."""
+    if isinstance(s, Mapping):
+        counts = _for_each(s, "s", norms)  # type: ignore[arg-type]
+        return {name: _spared({name: norms[name]}, counts[name], step)[name] for name in norms}
+    joined = jnp.concatenate(list(norms.values()))
+    count = jnp.round(s(step)).astype(jnp.int32) if callable(s) else as_count(s, "s")
+    enforce([((count >= 0) & (count <= len(joined)), f"s must lie between 0 and {len(joined)}")])
+    ends = np.cumsum([len(part) for part in norms.values()])[:-1]
+    return dict(zip(norms, jnp.split(top(joined, count), ends), strict=True))
+
+
+def _pruner(groups: Any, s: Any, strength: Callable[[Array], Any]) -> optax.GradientTransformation:
+    """After the update, shrink all but the s largest groups; a strength of 1 zeroes them."""
+
+    def move(updates: Any, params: list[Array], sets: Sets, state: State) -> Any:
+        leaves = _stepped(params, updates)
+        norms = {name: jnp.sqrt(squares(leaves, cuts)) for name, cuts in sets.items()}
+        for name, spared in _spared(norms, s, state.step).items():
+            threshold = strength(state.step) * norms[name].max()
+            rescale(
+                leaves,
+                sets[name],
+                jnp.where(spared, 1, divide(jnp.maximum(norms[name] - threshold, 0), norms[name])),
+            )
+        return leaves, ()
+
+    return _transform(groups, lambda params: (), move)
+
+
+def project(groups: Any, s: Any) -> optax.GradientTransformation:
+    """After each update, keep only the `s` groups of largest norm.
+
+    Args:
+        groups: As for `kept`.
+        s: A number or a schedule, shared by all the sets, or a dict with one for each set.
+    """
+    return _pruner(groups, s, lambda step: 1)
+
+
+def homotopy(
+    groups: Any, s: Any, steps: int, *, start: float = 1e-4
+) -> optax.GradientTransformation:
+    """Prune as HIWT does: spare the `s` largest groups, and shrink the others ever harder.
+
+    The threshold grows geometrically from `start` times the largest group norm. From update number
+    `steps` on, at most s groups are nonzero. `groups` and `s` are as for `project`.
+    """
+    check_range(steps, "steps", "[1, inf)", whole=True)
+    check_range(start, "start", "(0, 1]")
+    return _pruner(groups, s, lambda step: start ** (jnp.maximum(steps - 1 - step, 0) / steps))

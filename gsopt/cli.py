@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,8 @@ import jax
 
 import gsopt
 from gsopt import sweep
+from gsopt.sweep._bench import bench
+from gsopt.sweep._hosts import PeerError
 from gsopt.sweep._summary import table
 
 RESUME = "saved trials are safe, and the same command resumes"
@@ -23,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(" ".join(str(error).split()), 2)
     except OSError as error:
         return _fail(f"{error}; {RESUME}", 1)
+    except PeerError as error:
+        os._exit(_fail(f"{error}; {RESUME}", 1))  # a normal exit would wait for that process
     except KeyboardInterrupt:
         return _fail(f"interrupted; {RESUME}", 130)
     return 0
@@ -37,18 +42,53 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("config", help="a TOML file, or the name of a bundled config such as demo")
     run.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     run.add_argument("--quiet", action="store_true", help="show no progress bar")
+    hosts = run.add_argument_group("several hosts, each running this same command")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    hosts.add_argument("--bind", metavar="ADDRESS:PORT", help="what it binds, if not --coordinator")
+    hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    hosts.add_argument("--process-id", type=int, metavar="K", help="this one's number, from 0")
+    hosts.add_argument("--slurm", action="store_true", help="take what is not given from Slurm")
     run.set_defaults(action=_sweep)
 
     plot = commands.add_parser("plot", help="redraw a sweep's summary and figures")
     plot.add_argument("folder", metavar="DIR")
     plot.set_defaults(action=lambda arguments: print(*sweep.plot(arguments.folder), sep="\n"))
+
+    check = commands.add_parser("bench", help="check an install with a short timed run")
+    check.set_defaults(action=lambda arguments: print(bench()))
     return parser
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
     _cache_compilations()
-    print(table(sweep.run(arguments.config, arguments.out, progress=not arguments.quiet)))
-    print(f"Trials, summary and figures are in {arguments.out}")
+    _join_hosts(arguments)
+    if rows := sweep.run(arguments.config, arguments.out, progress=not arguments.quiet):
+        print(table(rows))
+        print(f"Trials, summary and figures are in {arguments.out}")
+
+
+def _join_hosts(arguments: argparse.Namespace) -> None:
+    given = (arguments.coordinator, arguments.processes, arguments.process_id)
+    if not arguments.slurm:
+        if given == (None, None, None) and arguments.bind is None:
+            return
+        if None in given or not 0 <= arguments.process_id < arguments.processes:
+            raise ValueError(
+                "several hosts need --coordinator, --processes N and --process-id below N"
+            )
+    elif "SLURM_JOB_ID" not in os.environ:
+        raise ValueError("--slurm works only inside a Slurm job; start the command with srun")
+    for address in filter(None, (arguments.coordinator, arguments.bind)):
+        if not re.fullmatch(r".+:\d{1,5}", address):
+            raise ValueError(f"{address!r} must be like HOST:PORT")
+    # JAX may end a process without Python seeing it, so the advice comes first.
+    print(f"gsopt: if any process stops, all do; {RESUME}", file=sys.stderr)
+    jax.distributed.initialize(
+        *given,
+        coordinator_bind_address=arguments.bind or arguments.coordinator,
+        cluster_detection_method="slurm" if arguments.slurm else "deactivate",
+        heartbeat_timeout_seconds=30,
+    )
 
 
 def _cache_compilations() -> None:
@@ -60,5 +100,5 @@ def _cache_compilations() -> None:
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"gsopt: {message}", file=sys.stderr)
+    print(f"gsopt: {message}", file=sys.stderr, flush=True)
     return code

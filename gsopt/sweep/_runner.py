@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ class Runner:
                 trials = left[start : start + width]
                 yield Task(cell, trials, ~done[cell, trials])
 
-    def run(self, tasks: Iterable[Task]) -> Iterator[tuple[Task, np.ndarray]]:
+    def run(self, tasks: Iterable[Task]) -> Generator[tuple[Task, np.ndarray], None, None]:
         """Each task with its scores, in order. Few are in flight, so memory stays flat."""
         pending: deque[Future[tuple[Task, np.ndarray]]] = deque()
         pool = ThreadPoolExecutor(self.workers)

@@ -175,11 +175,15 @@ def writing(path: Path, config: Config) -> Iterator[Writer]:
             os.fsync(file.fileno())
 
 
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"gsopt": gsopt.__version__, "python": platform.python_version(), **libraries}
+
+
 def _manifest(config: Config) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {
         "format": FORMAT,
         "config": config.identity,
-        "versions": {"gsopt": gsopt.__version__, "python": platform.python_version(), **versions},
+        "versions": versions(),
         "device": {"kind": jax.local_devices()[0].device_kind, "count": jax.device_count()},
     }

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from gsopt._checks import is_traced
 from gsopt._tree import Node
 
 
@@ -68,9 +69,7 @@ class Solution(Node):
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if not leaves or any(
-            isinstance(leaf, jax.core.Tracer) or not hasattr(leaf, "dtype") for leaf in leaves
-        ):
+        if not leaves or is_traced(leaves) or not all(hasattr(v, "__array__") for v in leaves):
             return f"Solution({', '.join(f'{name}={v!r}' for name, v in vars(self).items())})"
         status, support = np.asarray(self.status), np.asarray(self.support)
         if status.ndim:

@@ -23,7 +23,7 @@ class ConvexPenalty(Penalty):
         """Per group: the largest factor <= 1 that puts `pull` in the domain of the conjugate, and
         the conjugate at `pull`. This form is for norms, whose conjugate is 0 on a ball."""
         needed = self._zeroing_lams(pull, groups, jnp.where(weights > 0, weights, 1))
-        return jnp.minimum(divide(self.lam, needed, 1), 1), 0.0
+        return jnp.minimum(divide(self.lam, needed, 1), 1), jnp.zeros_like(needed)
 
 
 class GroupLasso(ConvexPenalty, ConcavePenalty):

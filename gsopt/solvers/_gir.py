@@ -100,6 +100,7 @@ class GIR(Solver):
             anchor_ball.norm(anchor_ball.squares._residual(anchor.prediction)) - anchor_ball.radius
         )
         infeasible = beyond > jnp.maximum(problem.tol, 100 * eps(beyond)) * anchor_ball.scale
+        infeasible &= problem.max_steps > 0
         metric = groups.expand(problem.metric)
 
         def gram(v: Array) -> Array:
@@ -166,7 +167,8 @@ class GIR(Solver):
         operator, margin = squares._operator, ball.margin(problem.tol)
         cost = tangent._value(current.x, groups)
         # The dual is about cost / ||b||; beta sets it against a residual between the two scales.
-        reach = ball.scale * jnp.sqrt(jnp.maximum(ball.radius, 1e-3 * ball.scale) * ball.scale)
+        explained = jnp.sqrt(jnp.maximum(ball.scale**2 - ball.radius**2, 1e-4 * ball.scale**2))
+        reach = explained * jnp.sqrt(jnp.clip(ball.radius, 1e-3 * explained, explained) * explained)
         cost_scale = jnp.maximum(cost, outer.objective * 1e-3)
         beta = jnp.where(cost_scale > 0, self.beta * cost_scale / reach, 1)
         steps = 1 / (lipschitz * problem.metric)
@@ -259,5 +261,5 @@ def _feasible_point(problem: Problem, penalty: Penalty, budget: Array) -> _Itera
 
     zero = _Iterate(0 * problem.start.x, 0 * problem.start.prediction)
     start = _Fit(zero, jnp.full_like(budget, jnp.finfo(budget.dtype).max), jnp.array(False))
-    end = iterate(step, start, jnp.minimum(problem.max_steps, 200)).state.point
+    end = iterate(step, start, jnp.where(problem.max_steps > 0, 200, 0)).state.point
     return end._replace(x=operator.scale * end.x)

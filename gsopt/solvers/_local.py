@@ -161,7 +161,7 @@ class LocalSearch(SubsetSolver):
             none,
             none,
             no,
-            s == 0,
+            (s == 0) | (problem.gradient_scale == 0),
         )
         end, steps, history = iterate(step, first, problem.max_steps, problem.history)
         if history is not None:  # there is no best before the support has its size

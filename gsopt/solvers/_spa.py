@@ -58,7 +58,7 @@ class SPA(Solver):
 
     Each round runs proximal gradient on penalty(x) + weight * h(loss(x) - budget), where h is the
     ramp smoothed over a width. Then the weight grows, and the width and the tolerance shrink. It
-    aims just inside the budget, so that a converged x is feasible.
+    aims just inside the budget and stops stiffening there, so that a converged x is feasible.
 
     Args:
         weight: The first weight. Left out, it just lets the strongest groups in.
@@ -83,7 +83,7 @@ class SPA(Solver):
 
     @classmethod
     def _default_tol(cls, loss: Loss, dtype: Any) -> float:
-        return 1e-4  # each further digit makes the subproblem ten times stiffer
+        return 1e-3  # each further digit makes the subproblem ten times stiffer
 
     @classmethod
     def _objection(cls, kind: str, loss: Loss, penalty: Any) -> str | None:
@@ -120,9 +120,10 @@ class SPA(Solver):
             )
             progress = state.progress.update(error, point.value * (point.value > budget))
             infeasible = cannot_meet(problem, point, penalty, budget)
-            grow = self.growth
-            if self.multipliers:  # a settled multiplier needs no stiffer penalty
-                grow = jnp.where(jnp.abs(multiplier - unit) > unit / 5, grow, 1).astype(unit.dtype)
+            # Once x is feasible, or its multiplier has settled, a stiffer penalty only slows it.
+            moving = jnp.abs(multiplier - unit) > unit / 5
+            stiffen = moving if self.multipliers else moving | (point.value > budget)
+            grow = jnp.where(stiffen, self.growth, 1).astype(unit.dtype)
             steps = state.steps + jnp.maximum(result.steps, 1)
             done = (error <= problem.tol) | infeasible | progress.stalled(10)
             return _Round(

@@ -68,12 +68,10 @@ def path(
         enforce([count_rule(counts, request.groups)])
         return announce(_solve(request, counts, _over_counts), "path")
     if lams is None:
-        check_range(num, "num", f"[1, {MAX_POINTS}]", whole=True)
-        check_range(min_ratio, "min_ratio", "(0, 1]")
-        values = np.geomspace(1, min_ratio, num)
+        values = lam_ratios(num, min_ratio)
     else:
         values = _points(as_parameter(lams, "lams", ndim=1) * 1.0, "lams")
-        enforce([_lam_rule(values)])
+        enforce([lam_rule(values)])
     scan = _over_ratios if lams is None else _over_lams
     return announce(_solve(request, cast(values, request.dtype), scan), "path")
 
@@ -102,7 +100,13 @@ def _points(values: Any, name: str) -> Any:
     return values
 
 
-def _lam_rule(lams: Any) -> Rule:
+def lam_ratios(num: int, min_ratio: float) -> np.ndarray:
+    check_range(num, "num", f"[1, {MAX_POINTS}]", whole=True)
+    check_range(min_ratio, "min_ratio", "(0, 1]")
+    return np.geomspace(1, min_ratio, num)
+
+
+def lam_rule(lams: Any) -> Rule:
     return (lams >= 0) & (lams < np.inf), "lams must be finite and not negative"
 
 
@@ -132,7 +136,7 @@ def _over_counts(request: Request, counts: Array) -> Outcome:
 
 
 def _over_lams(request: Request, lams: Array, relative: bool = False) -> Outcome:
-    frame = Frame(request, [_lam_rule(lams)])
+    frame = Frame(request, [lam_rule(lams)])
     problem, groups, method = frame.problem, frame.problem.groups, request.method
     if relative:
         lams = lams * lam_max(problem, request.penalty)
@@ -173,3 +177,9 @@ def lam_max(problem: Problem, penalty: Penalty) -> Array:
     # For a nonconvex penalty it depends on the step, so that must be a realistic one.
     curvature = problem.curvature if penalty._convex else group_curvature(problem, point)
     return largest_lam(problem, point, penalty, curvature) * (1 + 16 * eps(zero))
+
+
+def first_lam(loss: Any, groups: Any, penalty: Any) -> Array:
+    """Where `path` starts its own grid."""
+    request = make_request("penalized", loss, groups, penalty, None, None, None, None, False)
+    return lam_max(Frame(request, []).problem, request.penalty)

@@ -1,0 +1,24 @@
+"""scikit-learn estimators. They minimise a mean loss, in float64 unless X is float32."""
+
+import importlib.util
+
+if importlib.util.find_spec("sklearn") is None:
+    raise ModuleNotFoundError("gsopt.estimators needs scikit-learn; install the extra `estimators`")
+
+from gsopt.estimators._columns import groups_from
+from gsopt.estimators._linear import (
+    GroupSparseClassifier,
+    GroupSparseClassifierCV,
+    GroupSparseRegressor,
+    GroupSparseRegressorCV,
+)
+from gsopt.estimators._representation import SparseRepresentationClassifier
+
+__all__ = [
+    "GroupSparseClassifier",
+    "GroupSparseClassifierCV",
+    "GroupSparseRegressor",
+    "GroupSparseRegressorCV",
+    "SparseRepresentationClassifier",
+    "groups_from",
+]

@@ -1,0 +1,89 @@
+"""Groups of a table's columns: given by name, or traced through a transformer."""
+
+import copy
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from gsopt._checks import hint
+from gsopt.groups import Groups
+
+
+def read_groups(given: Any, n: int, columns: Any) -> tuple[Groups, list[Any]]:
+    """The partition and each group's name. `columns` holds the column names, or is None."""
+    places = {} if columns is None else {name: place for place, name in enumerate(columns)}
+    names = list(places or range(n))
+    if given is None:
+        return Groups(1, n), names
+    if isinstance(given, list | tuple) and given and np.ndim(given[0]) > 0:
+        given = dict(enumerate(given))
+    if not isinstance(given, Mapping):
+        groups = Groups(given, n)
+        return groups, list(groups.labels)
+
+    def place_of(column: Any) -> Any:
+        if isinstance(column, str) and column not in places:
+            advice = hint(column, places) if places else "; pass X as a DataFrame"
+            raise ValueError(f"groups names no column {column!r}{advice}")
+        return places[column] if isinstance(column, str) else column
+
+    lists = [[place_of(c) for c in np.array(part, object, ndmin=1)] for part in given.values()]
+    uses = Counter(place for members in lists for place in members)
+    if shared := [names[place] for place in range(n) if uses[place] > 1]:
+        raise ValueError(f"column {shared[0]!r} is in two groups; repeat the column in X instead")
+    alone = [place for place in range(n) if not uses[place]]
+    return Groups(lists + [[place] for place in alone], n), [*given, *(names[k] for k in alone)]
+
+
+def groups_from(transformer: Any) -> np.ndarray:
+    """For each output column of a fitted transformer, the name of the input that it comes from.
+
+    Pass the result as `groups`, so that a factor's dummies or a variable's splines enter together.
+    It looks inside `ColumnTransformer` and `Pipeline`. A product of inputs is named "a:b".
+
+    >>> from sklearn.preprocessing import OneHotEncoder
+    >>> groups_from(OneHotEncoder().fit([["u", 1], ["v", 1]])).tolist()
+    ['x0', 'x0', 'x1']
+    """
+    check_is_fitted(transformer)
+    usual = [f"x{k}" for k in range(transformer.n_features_in_)]
+    inputs = np.array(getattr(transformer, "feature_names_in_", usual), object)
+    return np.array(_sources(transformer, inputs), str)
+
+
+def _sources(transformer: Any, inputs: np.ndarray) -> np.ndarray:
+    if transformer in ("passthrough", None):
+        return inputs
+    if isinstance(transformer, Pipeline):
+        for _, step in transformer.steps:
+            inputs = _sources(step, inputs)
+        return inputs
+    if isinstance(transformer, ColumnTransformer):
+        parts = [
+            _sources(part, inputs[_places(transformer, columns)])
+            for name, part, columns in transformer.transformers_
+            if transformer.output_indices_[name].stop
+        ]
+        return np.concatenate(parts)
+    # Marks in place of the real names, which could be parts of each other or of a category.
+    nameless = copy.copy(transformer)
+    vars(nameless).pop("feature_names_in_", None)
+    outputs = nameless.get_feature_names_out([f"\x1e{k}\x1f" for k in range(len(inputs))])
+    marks = [re.findall("\x1e(\\d+)\x1f", output) for output in outputs]
+    names = [":".join(dict.fromkeys(inputs[int(k)] for k in found)) for found in marks]
+    return np.array([name or output for name, output in zip(names, outputs, strict=True)], object)
+
+
+def _places(transformer: ColumnTransformer, columns: Any) -> np.ndarray:
+    place = {name: k for k, name in enumerate(getattr(transformer, "feature_names_in_", ()))}
+    if not isinstance(columns, slice):
+        columns = [place.get(column, column) for column in np.atleast_1d(columns)]
+    elif columns.start in place or columns.stop in place:  # slices by name include their end
+        columns = slice(place.get(columns.start), place.get(columns.stop, len(place)) + 1)
+    return np.arange(transformer.n_features_in_)[columns]

@@ -1,0 +1,99 @@
+"""Classification by sparse representation."""
+
+import numbers
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.preprocessing import normalize
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gsopt._checks import check_range
+from gsopt._numerics import dot
+from gsopt.estimators._folds import warn_unconverged
+from gsopt.groups import Groups
+from gsopt.losses import LeastSquares
+from gsopt.penalties import GroupTrimmed
+from gsopt.problems import penalized
+from gsopt.solvers import IWT
+
+BATCH = 32
+
+
+class SparseRepresentationClassifier(ClassifierMixin, BaseEstimator):
+    """Writes a sample as a sum of training samples, and picks the class whose part fits it best.
+
+    The training samples of a class form a group, and all samples are scaled to unit norm. Each
+    code minimises least squares + `GroupTrimmed(lam, s)` by `IWT(select=select)`, as in Jiang et al.
+
+    Args:
+        s: The number of classes to leave unpenalised or, as a float, their share.
+        lam: The penalty on the other classes.
+        select: As for `solvers.IWT`.
+        tol, max_steps: As for `gsopt.penalized`.
+    """
+
+    def __init__(
+        self,
+        s: float = 0.1,
+        *,
+        lam: float = 0.05,
+        select: Any = "hybrid",
+        tol: float = 1e-2,
+        max_steps: int | None = None,
+    ) -> None:
+        self.s, self.lam, self.select, self.tol, self.max_steps = s, lam, select, tol, max_steps
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # in two dimensions, any class spans every sample
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=(np.float64, np.float32))
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        count, whole = len(self.classes_), isinstance(self.s, numbers.Integral)
+        check_range(self.s, "s", f"[0, {count if whole else 1}]")
+        self._penalty = GroupTrimmed(self.lam, self.s if whole else round(self.s * count))
+        self._method = IWT(select=self.select)
+        order = np.argsort(labels, kind="stable")
+        self.dictionary_, self._labels = normalize(X[order]).T, labels[order]
+        return self
+
+    def residuals(self, X: Any) -> np.ndarray:
+        """For each sample and class, the norm of what that class's part of the code leaves."""
+        check_is_fitted(self)
+        X = normalize(validate_data(self, X, reset=False, dtype=self.dictionary_.dtype))
+        batches = np.resize(X, (-(-len(X) // BATCH), BATCH, X.shape[1]))
+        options = (self._penalty, self._method, self.tol, self.max_steps)
+        with jax.enable_x64(X.dtype == np.float64):
+            A, groups = jnp.asarray(self.dictionary_), Groups(self._labels)
+            parts = [_residuals(batch, A, groups, *options) for batch in batches]
+        residuals, statuses = (np.concatenate(part)[: len(X)] for part in zip(*parts, strict=True))
+        warn_unconverged(statuses, f"the codes of {np.count_nonzero(statuses)} samples")
+        return residuals
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.residuals(X).argmin(1)
+        return self.classes_[best]
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+@partial(jax.vmap, in_axes=(0, *[None] * 6))
+def _residuals(
+    sample: Array, A: Array, groups: Groups, penalty: Any, method: IWT, tol: Any, max_steps: Any
+) -> tuple[Array, Array]:
+    loss = LeastSquares(A, sample)
+    fit = penalized(loss, groups, penalty, method=method, tol=tol, max_steps=max_steps)
+
+    def left_by(label: Array) -> Array:
+        part = groups._keep(fit.x, jnp.arange(groups.count) == label)
+        return jnp.linalg.norm(dot(A, part) - sample)
+
+    return lax.map(left_by, jnp.arange(groups.count)), fit.status

@@ -1,0 +1,67 @@
+"""A small sweep, and ways to run it."""
+
+import csv
+import os
+import subprocess
+import sys
+import time
+
+CONFIG = """\
+[instance]
+n = 48
+m = [24, 32]
+group_size = 4
+s = { start = 1, stop = 5, step = 2 }
+noise = 0.01
+
+[run]
+trials = %d
+
+[[method]]
+solver = "HIWT"
+"""
+
+
+def trials(folder):
+    with open(folder / "trials.csv", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def outcomes(folder):
+    """Each trial's result, by its place. A repeated trial is an error."""
+    rows = trials(folder)
+    found = {
+        (row["method"], row["m"], row["s"], row["trial"]): float(row["rel_error"]) for row in rows
+    }
+    assert len(found) == len(rows)
+    return found
+
+
+def start(*arguments, cache, devices=1, **options):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    settings = {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "XDG_CACHE_HOME": str(cache)}
+    return subprocess.Popen(
+        [sys.executable, "-m", "gsopt", *map(str, arguments)],
+        env=os.environ | settings,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process):
+    """The exit code and the error output."""
+    try:
+        errors = process.communicate(timeout=200)[1]
+    finally:
+        process.kill()
+    return process.returncode, errors
+
+
+def wait_for_trials(folder, count, process):
+    deadline, path = time.monotonic() + 200, folder / "trials.csv"
+    while not path.exists() or path.read_bytes().count(b"\n") <= count:
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

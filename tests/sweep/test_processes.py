@@ -1,0 +1,110 @@
+"""Sweeps as real processes: stopped, resumed, and spread over devices and hosts."""
+
+import resource
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from gsopt import sweep
+from tests.sweep.helpers import CONFIG, finish, outcomes, start, wait_for_trials
+
+pytestmark = pytest.mark.xdist_group("processes")
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("sweep")
+    (home / "config.toml").write_text(CONFIG % 400)
+    sweep.run(home / "config.toml", home / "reference", progress=False, figures=False)
+    return home
+
+
+def launch(home, out, *flags, **options):
+    return start(
+        "sweep", home / "config.toml", "--out", out, "--quiet", *flags, cache=home, **options
+    )
+
+
+def assert_complete(home, out):
+    expected, found = outcomes(home / "reference"), outcomes(out)
+    assert found.keys() == expected.keys()
+    # Rounding may tip a failing trial into another wrong support.
+    same = [found[key] == pytest.approx(expected[key], rel=1e-2, abs=1e-4) for key in expected]
+    assert sum(same) > 0.97 * len(same)
+
+
+def on_two_hosts(home, out):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = ("--coordinator", address, "--processes", 2, "--process-id")
+    return [launch(home, out, *flags, number) for number in (0, 1)]
+
+
+def test_a_sweep_resumes_after_a_full_disk_an_interrupt_and_a_kill(home, tmp_path):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    code, errors = finish(launch(home, tmp_path, preexec_fn=small_disk))
+    assert code == 1 and "the same command resumes" in errors and "Traceback" not in errors
+    for stop, ending, count in ((signal.SIGINT, 130, 400), (signal.SIGKILL, -9, 900)):
+        saved = (tmp_path / "trials.csv").read_bytes().rpartition(b"\n")[0]
+        process = launch(home, tmp_path)
+        wait_for_trials(tmp_path, count, process)
+        process.send_signal(stop)
+        assert finish(process)[0] == ending
+        assert (tmp_path / "trials.csv").read_bytes().startswith(saved)
+    assert finish(launch(home, tmp_path))[0] == 0
+    assert outcomes(tmp_path) == outcomes(home / "reference")
+
+
+def test_four_devices_give_the_same_trials(home, tmp_path):
+    assert finish(launch(home, tmp_path, devices=4))[0] == 0
+    assert_complete(home, tmp_path)
+
+
+def test_two_hosts_give_the_same_trials_and_survive_a_kill(home, tmp_path):
+    first, second = on_two_hosts(home, tmp_path)
+    wait_for_trials(tmp_path, 1, first)
+    second.kill()
+    finish(second)
+    code, errors = finish(first)
+    assert code != 0 and "the same command resumes" in errors
+    assert [finish(process)[0] for process in on_two_hosts(home, tmp_path)] == [0, 0]
+    assert_complete(home, tmp_path)
+
+
+SHARDED = """
+import os, re
+os.environ["XLA_FLAGS"] += " --xla_force_host_platform_device_count=4"
+import jax, numpy as np, gsopt
+from jax.sharding import NamedSharding, PartitionSpec
+from tests.support import error, instance
+
+A, b, x = instance(m=100, n=800, dtype=np.float32)
+mesh = jax.make_mesh((4,), ("parts",))
+for spec, solve in [
+    ((None, "parts"), lambda loss: gsopt.best_subset(loss, 4, 3)),
+    (("parts",), lambda loss: gsopt.penalized(loss, 4, gsopt.penalties.GroupLasso(0.03))),
+]:
+    loss = gsopt.losses.LeastSquares(jax.device_put(A, NamedSharding(mesh, PartitionSpec(*spec))), b)
+    compiled = jax.jit(solve).lower(loss).compile()
+    assert not re.search(r"\\[100,800\\]|\\[800,100\\]", compiled.as_text()), "A was gathered"
+    assert error(compiled(loss).x, x) < 0.03
+"""
+
+
+def test_a_sharded_matrix_is_never_gathered():
+    subprocess.run([sys.executable, "-c", SHARDED], check=True, timeout=300)
+
+
+def test_importing_has_no_global_effect():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import gsopt;"
+        "assert dict(jax.config.values) == before;"
+        "assert not {'matplotlib', 'sklearn', 'optax'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,0 +1,182 @@
+import csv
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import filelock
+import jax
+import numpy as np
+import pytest
+
+from gsopt import cli, solvers, sweep
+from gsopt.sweep._config import Config
+from gsopt.sweep._kernel import assign_shapes
+from gsopt.sweep._runner import Runner
+from tests.support import assert_lowers
+from tests.sweep.helpers import CONFIG, outcomes, trials
+
+ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.xdist_group("sweep")
+
+
+def config(count=6, instance=(), run=(), method=None):
+    tables = tomllib.loads(CONFIG % count)
+    tables["instance"].update(instance)
+    tables["run"].update(run)
+    return tables | ({"method": method} if method else {})
+
+
+def run(tables, out, figures=False):
+    return sweep.run(tables, out, progress=False, figures=figures)
+
+
+def command(capsys, *arguments):
+    return cli.main(list(map(str, arguments))), capsys.readouterr()
+
+
+@pytest.fixture(autouse=True)
+def _keep_the_users_cache(monkeypatch):
+    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("sweep")
+    methods = [{"solver": "HIWT"}, {"solver": "OMP", "label": '=1+1, "$\\x$" ../'}]
+    run(config(method=methods), out, figures=True)
+    return out
+
+
+def test_a_folder_holds_trials_summary_figures_and_manifest(folder):
+    rows = trials(folder)
+    assert len(rows) == 2 * 6 * 6
+    assert {row["exact_support"] for row in rows if row["s"] == "1"} == {"1"}
+    assert {row["method"] for row in rows} == {"HIWT", '\'=1+1, "$\\x$" ../'}
+    with open(folder / "summary.csv") as file:
+        first = next(csv.DictReader(file))
+    assert (float(first["success_low"]), first["success"]) == (
+        pytest.approx(0.60967, abs=1e-4),
+        "1",
+    )
+    figures = {path.stem for path in folder.glob("*.png")}
+    assert figures == {"phase", "difference", "recovery", "error", "time"}
+    assert json.loads((folder / "manifest.json").read_text())["versions"]["jax"] == jax.__version__
+
+
+def test_trials_depend_on_neither_the_batch_nor_the_rest_of_the_grid(folder, tmp_path):
+    run(config(5, {"m": 24, "s": [1, 3]}, {"batch": 3}), tmp_path)
+    whole = outcomes(folder)
+    assert outcomes(tmp_path) == pytest.approx(
+        {key: whole[key] for key in outcomes(tmp_path)}, rel=1e-2
+    )
+
+
+def test_a_folder_of_format_1_still_opens_and_resumes(tmp_path, capsys):
+    stored = ROOT / "tests" / "sweep" / "format_1"
+    shutil.copytree(stored, tmp_path / "out")
+    assert command(capsys, "plot", tmp_path / "out")[0] == 0
+    lines = (stored / "trials.csv").read_bytes().splitlines(keepends=True)
+    (tmp_path / "out" / "trials.csv").write_bytes(b"".join(lines[:4]) + lines[4][:20])
+    assert command(capsys, "sweep", stored / "config.toml", "--out", tmp_path / "out")[0] == 0
+    assert outcomes(tmp_path / "out") == pytest.approx(outcomes(stored), rel=1e-2)
+
+
+def test_another_config_or_another_run_is_refused(folder, tmp_path):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(ValueError, match="results of another config"):
+        run(config(), folder)
+    assert before == {path: path.read_bytes() for path in folder.iterdir()}
+    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="another run"):
+        run(config(), tmp_path)
+
+
+LQ, LOG = {"name": "GroupLq", "q": 0.5}, {"name": "GroupLog", "eps": 0.1}
+EXTRAS = {
+    "IWT": {"penalty": "GroupTrimmed", "lam_ratio": 0.02},
+    "PGM": {"penalty": LQ, "s": "instance"},
+    "IRL1": {"penalty": LQ, "lam_ratio": 0.02, "screening": "strong"},
+    "InISSAPL": {"penalty": LQ, "lam_ratio": 0.01, "loss": {"name": "LrNorm", "r": 1.5}},
+    "GIR": {"penalty": LOG, "budget_ratio": 1.5},
+    "SPA": {"penalty": LOG, "budget_ratio": 1.5},
+}
+
+
+def test_every_solver_runs_from_a_config(tmp_path):
+    methods = [{"solver": name} | EXTRAS.get(name, {}) for name in solvers.__all__]
+    rows = run(config(3, {"s": 1, "amplitude": "uniform"}, {"success": 0.05}, methods), tmp_path)
+    assert [row["method"] for row in rows if row["success"] < 1] == []
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"matrix": "orthonormal", "noise_type": "laplace", "within": 2, "amplitude": "signs"},
+        {"matrix": "binary", "density": 0.3, "noise_type": "uniform"},
+        {"matrix": "correlated", "noise_type": "logistic", "m": 200, "noise": 0.05},
+    ],
+)
+def test_other_families_with_a_shared_matrix_in_float64(settings, tmp_path):
+    tables = config(4, {"s": 1} | settings, {"share_matrix": True, "dtype": "float64"})
+    assert all(row["success"] == 1 for row in run(tables, tmp_path))
+
+
+def test_a_users_matrix_is_the_one_that_is_used(tmp_path):
+    matrix = np.random.default_rng(0).normal(size=(32, 48))
+    matrix[:, :24] = 0  # signals on these groups cannot be found
+    np.save(tmp_path / "A.npy", matrix)
+    (row,) = run(config(60, {"matrix": tmp_path / "A.npy", "m": 32, "s": 1}), tmp_path / "out")
+    assert 0.3 < row["success"] < 0.7
+
+
+def test_the_kernel_lowers_for_accelerators():
+    tables = config(
+        instance={"matrix": "orthonormal"}, run={"batch": 3}, method=[{"solver": "default"}]
+    )
+    runner = Runner(Config(tables))
+    (kernel,), cell = runner.kernels.values(), runner.config.grid.cells[0]
+    common = (None, kernel._numbers(cell))
+    assert_lowers(
+        lambda keys: kernel.solvers[0](kernel.draw(keys, common), common), kernel._keys(cell, [0])
+    )
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem
+)
+def test_bundled_configs_are_valid_and_compile_few_shapes(path):
+    checked = Config(path.stem)
+    assert len(set(assign_shapes(checked))) <= 8
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_configs_saved_on_windows(encoding, tmp_path):
+    (tmp_path / "c.toml").write_bytes((CONFIG % 6).replace("\n", "\r\n").encode(encoding))
+    assert Config(tmp_path / "c.toml").identity == Config(config()).identity
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("noise =", "noize =", "no key 'noize'; did you mean 'noise'"),
+        ("stop = 5", "stop = 13", "impossible cell"),
+        ("stop = 5", "stop = 1e12", "past the limit"),
+        ("n = 48", "n = 4800000000", "past the limit"),
+        ("trials = 6", "trials = 1000000000", "past the limit"),
+        ("noise = 0.01", 'matrix = "absent.npy"', "cannot read matrix"),
+        ('"HIWT"', '"HIWT"\np = 3', "p must be one of"),
+        ('"HIWT"', '"IRL1"', "cannot solve this problem"),
+        ("[run]", "[run", "not valid TOML"),
+    ],
+)
+def test_a_bad_config_gets_one_line_before_any_work(old, new, message, tmp_path, capsys):
+    (tmp_path / "c.toml").write_text((CONFIG % 6).replace(old, new))
+    code, output = command(capsys, "sweep", tmp_path / "c.toml", "--out", tmp_path / "out")
+    assert code == 2 and message in output.err and output.err.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_bench_reports(capsys):
+    code, output = command(capsys, "bench")
+    assert code == 0
+    assert "trials per second" in output.out and jax.__version__ in output.out

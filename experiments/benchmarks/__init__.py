@@ -1,0 +1,1 @@
+"""Speed, memory and recovery, measured beside the peers."""

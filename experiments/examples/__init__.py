@@ -1,0 +1,1 @@
+"""Sparsity inside models, on data that scikit-learn ships."""

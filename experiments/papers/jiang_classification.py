@@ -1,0 +1,63 @@
+"""Jiang et al., Fig. 6: image classes from few samples. Without --data it uses scikit-learn's digits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.neighbors import KNeighborsClassifier
+
+from experiments.data import load
+from experiments.study import Row, Study
+from gsopt.estimators import SparseRepresentationClassifier
+
+#: The share of classes that is spared, and the paper's accuracy by training images per class.
+SETS = {
+    "orl": (0.1, {5: 94.9, 8: 98.3}),
+    "yaleb": (0.6, {16: 93.5, 25: 96.0}),
+    "coil20": (0.1, {9: 91.2, 18: 96.5}),
+}
+
+
+def figure6(study: Study) -> Iterator[Row]:
+    sets = SETS if study.data else {"digits": (0.1, {10: np.nan, 20: np.nan})}
+    for ax, (name, (share, paper)) in zip(
+        np.ravel(study.panels(len(sets))), sets.items(), strict=True
+    ):
+        if study.data:
+            arrays = load(study.data, f"{name}_32x32.npz")
+            X, y = np.float32(arrays["images"]).reshape(len(arrays["y"]), -1), arrays["y"]
+        else:
+            X, y = load_digits(return_X_y=True)
+        models = {
+            "gsopt": SparseRepresentationClassifier(share),
+            "nearest neighbour": KNeighborsClassifier(1),
+        }
+        rows = []
+        for count, published in paper.items():
+            scores = []
+            for seed in range(study.splits):
+                rng = np.random.default_rng(seed)
+                train = np.concatenate(
+                    [rng.permutation(np.flatnonzero(y == c))[:count] for c in np.unique(y)]
+                )
+                test = rng.permutation(np.setdiff1d(np.arange(len(y)), train))[: study.tests]
+                features = PCA(min(len(train) - 1, X.shape[1])).fit(X[train]).transform(X)
+                scores.append(
+                    [
+                        m.fit(features[train], y[train]).score(features[test], y[test])
+                        for m in models.values()
+                    ]
+                )
+            means = dict(zip(models, 100 * np.mean(scores, 0), strict=True))
+            rows.append({"data": name, "per class": count, "paper": published} | means)
+            yield rows[-1]
+        for key in ("paper", *models):
+            ax.plot(list(paper), [row[key] for row in rows], marker="o", label=key)
+        ax.set(title=name, xlabel="training images per class", ylabel="accuracy, %")
+    ax.legend()
+    study.save()
+
+
+if __name__ == "__main__":
+    Study(figure6, data=None, splits=10, tests=256)

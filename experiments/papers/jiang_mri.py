@@ -1,0 +1,86 @@
+"""Jiang et al., Table II: multi-contrast MRI from a quarter of k-space, here at full size.
+
+Without --data it takes the single MR image that matplotlib ships, as three gamma curves of it.
+"""
+
+import resource
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib import cbook
+
+import gsopt
+from experiments.data import load
+from experiments.study import Row, Study, clock
+from gsopt import losses, penalties
+from gsopt.operators import FFT, BlockDiagonal, Wavelet
+from gsopt.sweep import metrics
+
+NOISE, DENSITY_WIDTH = 0.01, 0.2
+
+
+def contrasts(study: Study) -> np.ndarray:
+    if study.data:
+        slices = load(study.data, "sri24_slices.npz")
+        images = np.float32([slices[name][study.slice] for name in ("t1", "t2", "pd")])
+    else:
+        with cbook.get_sample_data("s1045.ima.gz") as file:
+            image = np.frombuffer(file.read(), ">u2").reshape(256, 256)
+        images = np.float32([(image / image.max()) ** gamma for gamma in (0.7, 1, 1.5)])
+    return images / images.max((1, 2), keepdims=True)
+
+
+def mask(side: int, rng: np.random.Generator) -> np.ndarray:
+    """A quarter of the frequencies, drawn without replacement from a Gaussian density."""
+    squares = np.fft.fftfreq(side) ** 2
+    luck = rng.gumbel(size=(side, side)) - (squares[:, None] + squares) / (2 * DENSITY_WIDTH**2)
+    return luck > np.quantile(luck, 0.75)
+
+
+def reconstruct(samplers: list[Any], data: list[Any], basis: Any, lam: float) -> Any:
+    """The trimmed lasso that spares 1% of the groups; a group is one wavelet in every contrast."""
+    A, n = BlockDiagonal([sampler @ basis for sampler in samplers]), basis.shape[1]
+    loss, groups = losses.LeastSquares(A, np.concatenate(data)), np.tile(np.arange(n), len(data))
+    fit = gsopt.penalized(loss, groups, penalties.GroupTrimmed(lam, n // 100), tol=1e-5)
+    return (basis @ fit.x.reshape(-1, n).T).T
+
+
+def table2(study: Study) -> Iterator[Row]:
+    images, rng = contrasts(study), np.random.default_rng(0)
+    side = images.shape[1]
+    samplers = [FFT(mask(side, rng), real=True) for _ in images]
+    clean = [sampler @ image.ravel() for sampler, image in zip(samplers, images, strict=True)]
+    data = [
+        np.complex64(b + NOISE * rng.normal(size=(len(b), 2)) @ [1, 1j] / 2**0.5) for b in clean
+    ]
+    basis, pairs = Wavelet((side, side), "db4"), list(zip(samplers, data, strict=True))
+    methods = {
+        "zero filling": lambda: [sampler.H @ b for sampler, b in pairs],
+        "each alone": lambda: [
+            reconstruct([f], [b], basis, study.lam / 3**0.5)[0] for f, b in pairs
+        ],
+        "jointly": lambda: reconstruct(samplers, data, basis, study.lam),
+    }
+    axes = study.panels(4, 3, 2.4)
+    shown = {"truth": images}
+    for name, method in methods.items():
+        seconds, found = clock(method)
+        shown[name] = np.reshape(found, images.shape)
+        yield {
+            "method": name,
+            "PSNR, dB": f"{metrics.psnr(shown[name], images):.2f}",
+            "NMSE": float(metrics.nmse(shown[name], images)),
+            "seconds with compile": seconds,
+            "peak, MB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6),
+        }
+    for column, (name, stack) in zip(axes.T, shown.items(), strict=True):
+        column[0].set_title(name)
+        for ax, image in zip(column, stack, strict=True):
+            ax.imshow(image, cmap="gray", vmin=0, vmax=1)
+            ax.axis("off")
+    study.save()
+
+
+if __name__ == "__main__":
+    Study(table2, data=None, slice=8, lam=0.003)

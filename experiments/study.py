@@ -32,9 +32,10 @@ class Study:
         if unknown := set(self.parts) - set(by_name):
             parser.error(f"no part {unknown.pop()}; there are {', '.join(by_name)}")
         self.out.mkdir(parents=True, exist_ok=True)
-        for self.part in self.parts or by_name:
-            print(f"\n{self.part}")
-            self._tabulate(by_name[self.part](self))
+        for name in self.parts or by_name:
+            self.part = name
+            print(f"\n{name}")
+            self._tabulate(by_name[name](self))
 
     def _tabulate(self, rows: Iterable[Row]) -> None:
         lines: list[str] = []

@@ -77,7 +77,7 @@ def find_root(rising: Callable[[Array], Array], low: Array, high: Array) -> Arra
         moved = jnp.where(moved > 2 * eps(t) * jnp.abs(t) + floor, moved, 0)
         return new, low, high, moved, count + 1
 
-    start = ((low + high) / 2, low, high, high - low, jnp.int32(0))
+    start: tuple[Array, ...] = ((low + high) / 2, low, high, high - low, jnp.int32(0))
     root = lax.while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), refine, start)[0]
     return with_implicit_derivative(rising, root)
 

@@ -59,7 +59,7 @@ class BIC(_Criterion):
     def _score(self, loss: Any, groups: Groups, point: Point, scale: Array) -> tuple[Array, Any]:
         """The score, and whether no larger s can be better."""
         rows, support = loss._observations(), groups.support(point.x)
-        fit, exact = 2 * point.value, False
+        fit, exact = 2 * point.value, jnp.array(False)
         if isinstance(loss, LeastSquares):
             rounding = (30 * eps(rows)) ** 2 * scale + jnp.finfo(rows.dtype).tiny
             fit, exact = rows * jnp.log(jnp.maximum(point.value, rounding)), point.value <= rounding

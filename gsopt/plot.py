@@ -1,4 +1,4 @@
-"""Quick pictures of solutions. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
+"""Pictures of solutions. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
 
 from typing import Any
 

@@ -85,3 +85,8 @@ def assert_lowers(function, *arguments, products=True):
         assert dots or not products
         assert not [line for line in dots if "HIGHEST, HIGHEST" not in line]
         assert not re.search(r"custom_call @\w*callback|f64>", text)
+
+
+def describe(value):
+    """A test id that is the same in every process."""
+    return re.sub(r" at 0x\w+|\s", "", repr(value))

@@ -1,4 +1,4 @@
-"""Learn a dictionary of grouped atoms and a classifier together, through the sparse-coding solve."""
+"""Learn a dictionary of grouped atoms and a classifier together, through sparse coding."""
 
 from collections.abc import Iterator
 from typing import Any

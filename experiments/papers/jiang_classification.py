@@ -1,4 +1,7 @@
-"""Jiang et al., Fig. 6: image classes from few samples. Without --data it uses scikit-learn's digits."""
+"""Jiang et al., Fig. 6: image classes from few samples.
+
+Without --data it uses scikit-learn's digits.
+"""
 
 from collections.abc import Iterator
 

@@ -17,7 +17,7 @@ from gsopt.sweep import metrics
 
 
 def figure7(study: Study) -> Iterator[Row]:
-    """F1 of the chosen groups. The baseline keeps the s groups that correlate most with the labels."""
+    """F1 of the chosen groups. The baseline keeps the s groups most correlated with y."""
     sets = ((1000, 5, (10, 20, 30)), (10_000, 10, (50, 100, 150)))
     for ax, (n, size, levels) in zip(study.panels(2), sets, strict=True):
         rows = []
@@ -45,7 +45,7 @@ def figure7(study: Study) -> Iterator[Row]:
 
 
 def interactions(bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthogonal contrasts for every set of up to three of the seven positions, and their groups."""
+    """Orthogonal contrasts for each set of up to three of the seven positions, and their groups."""
     coded, blocks = np.float32(linalg.hadamard(4)[:, 1:])[bases], []
     for order in (1, 2, 3):
         for places in itertools.combinations(range(7), order):

@@ -254,7 +254,7 @@ class GroupSparseRegressor(_Regression, _Linear):
 
 
 class GroupSparseClassifier(_Classification, _Linear):
-    """`GroupSparseRegressor` for the mean logistic loss, or the multinomial one for more classes."""
+    """`GroupSparseRegressor` for the mean logistic loss, or the multinomial for more classes."""
 
 
 class GroupSparseRegressorCV(_Regression, _CrossValidated):

@@ -29,7 +29,7 @@ class SparseRepresentationClassifier(ClassifierMixin, BaseEstimator):
     """Writes a sample as a sum of training samples, and picks the class whose part fits it best.
 
     The training samples of a class form a group, and all samples are scaled to unit norm. Each
-    code minimises least squares + `GroupTrimmed(lam, s)` by `IWT(select=select)`, as in Jiang et al.
+    code minimises least squares + `GroupTrimmed(lam, s)` by `IWT(select=select)` (Jiang et al.).
 
     Args:
         s: The number of classes to leave unpenalised or, as a float, their share.

@@ -150,10 +150,9 @@ class Multinomial(Likelihood):
             return c + move * jnp.where(size > 0.1, jnp.log1p(size) / size, 1), size, count + 1
 
         start = jnp.log(fixed._mean(fixed.b)) - fixed._mean(at)
-        first = (start - start.mean(), jnp.ones((), u.dtype), jnp.int32(0))
-        c = lax.while_loop(lambda state: (state[1] > eps(u) ** 0.5) & (state[2] < 50), step, first)[
-            0
-        ]
+        first: tuple[Array, ...] = (start - start.mean(), jnp.ones((), u.dtype), jnp.int32(0))
+        small = eps(u) ** 0.5
+        c = lax.while_loop(lambda state: (state[1] > small) & (state[2] < 50), step, first)[0]
         correction = newton(self, u, c)
         return c + (correction - lax.stop_gradient(correction))
 

@@ -59,7 +59,7 @@ class NonconvexLoss(SquaredLoss):
                 moving = jnp.abs(move) > 2 * eps(u) * (jnp.abs(centre) + 1e-3 * spread)
                 return centre + move, moving.any(), count + 1
 
-            first = (start, jnp.array(True), jnp.int32(0))
+            first: tuple[Array, ...] = (start, jnp.array(True), jnp.int32(0))
             return lax.while_loop(lambda state: state[1] & (state[2] < steps), step, first)[0]
 
         median = mean_shift(

@@ -63,9 +63,8 @@ def shrink(x: Any, groups: Any, thresholds: Any, *, axis: int = -1) -> Array:
 def _per_group(thresholds: Any, groups: Groups, leading: tuple[int, ...]) -> Array:
     thresholds = jnp.abs(jnp.asarray(as_array(thresholds, "thresholds")))
     if thresholds.shape not in (leading, (*leading, groups.count)):
-        raise ValueError(
-            f"thresholds must have shape {leading} or {(*leading, groups.count)}, not {thresholds.shape}"
-        )
+        shapes = f"{leading} or {(*leading, groups.count)}"
+        raise ValueError(f"thresholds must have shape {shapes}, not {thresholds.shape}")
     return jnp.broadcast_to(thresholds.reshape(*leading, -1), (*leading, groups.count))
 
 

@@ -48,9 +48,8 @@ def find_cuts(params: Any, groups: Any) -> dict[str, list[Cut]]:
 
     def cut(path: str, where: Any) -> Cut:
         if path not in paths:
-            raise ValueError(
-                f"groups names no parameter {path!r}{hint(path, paths)} There are: {', '.join(paths[:20])}"
-            )
+            advice = hint(path, paths) or f"; there are {', '.join(paths[:20])}"
+            raise ValueError(f"groups names no parameter {path!r}{advice}")
         shape = jnp.shape(flat[paths.index(path)][1])
         axis, size = where if isinstance(where, tuple | list) else (where, 1)
         check_range(axis, f"the axis of {path}", f"[{-len(shape)}, {len(shape)})", whole=True)
@@ -82,7 +81,7 @@ def rescale(leaves: list[Array], cuts: list[Cut], factors: Array) -> None:
 def kept(params: Any, groups: Any) -> dict[str, Array]:
     """For each set of groups, a bool per group: whether any of its parameters is nonzero.
 
-    `groups` maps a leaf's path to an axis, and each index along that axis is a group. `(axis, size)`
+    `groups` maps a leaf's path to an axis, and each index along it is a group. `(axis, size)`
     takes `size` neighbouring indices at a time, as for attention heads. To tie several leaves, map
     a name to such a mapping: `{"neurons": {"in/kernel": 1, "in/bias": 0, "out/kernel": 0}}`.
 
@@ -104,4 +103,4 @@ def compact(params: Any, groups: Any) -> Any:
         for cut in cuts:
             places = np.flatnonzero(np.repeat(masks[name], cut.size))
             leaves[cut.leaf] = jnp.take(leaves[cut.leaf], places, cut.axis)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

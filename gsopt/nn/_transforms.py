@@ -41,7 +41,9 @@ def _transform(groups: Any, init: Callable[[Any], Any], move: Any) -> optax.Grad
         changes = [
             (after - before).astype(before.dtype) for after, before in zip(new, old, strict=True)
         ]
-        return structure.unflatten(changes), State(optax.safe_increment(state.step), inner)
+        return jax.tree.unflatten(structure, changes), State(
+            optax.safe_increment(state.step), inner
+        )
 
     return optax.GradientTransformation(start, update)
 

@@ -33,7 +33,7 @@ class Conditions(NamedTuple):
 
     def objective(self, z: Array) -> Array:
         loss = self.problem.loss
-        cost = 0 if self.penalty is None else self.penalty._value(z, self.problem.groups)
+        cost: Any = 0 if self.penalty is None else self.penalty._value(z, self.problem.groups)
         return cost if self.budget is not None else cost + loss._fit(loss._operator.apply(z))[0]
 
     def constraints(self, z: Array) -> Array:
@@ -49,7 +49,7 @@ class Conditions(NamedTuple):
         ).ravel()
         return jnp.concatenate([binding * (self.budget > 0), residual * (self.budget <= 0)])
 
-    def __call__(self, z: Array, y: Any) -> Pair:
+    def residual(self, z: Array, y: Any) -> Pair:
         if self.budget is None:
             loss, groups = self.problem.loss, self.problem.groups
             pull = 0 if self.penalty is None else jax.grad(self.penalty._value)(z, groups)
@@ -80,13 +80,13 @@ def differentiable(solve: Callable[..., Outcome], kind: str) -> Callable[..., Ou
         _check_differentiable(primals[0])
         outcome, y = solved(*primals)
         leaves, structure = jax.tree.flatten(primals)
-        changes = structure.flatten_up_to(tangents)
+        changes = jax.tree.leaves(tangents)
         moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def at_point(z: Array, place: Any) -> tuple[Array, Any, Array, Any]:
+        def at_point(z: Array, place: Any) -> tuple[Any, ...]:
             def given(values: list[Any]) -> Conditions:
                 merged = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
-                request, setting = structure.unflatten(merged.values())
+                request, setting = jax.tree.unflatten(structure, merged.values())
                 return conditions(request, setting if place is None else setting[place])
 
             def summary(values: list[Any], z: Array) -> tuple[Array, Any]:
@@ -94,7 +94,7 @@ def differentiable(solve: Callable[..., Outcome], kind: str) -> Callable[..., Ou
                 return here.objective(z), None if here.penalty is None else here.penalty.lam
 
             values, moves = [leaves[k] for k in moving], [changes[k] for k in moving]
-            push = jax.jvp(lambda values: given(values)(z, y), (values,), (moves,))[1]
+            push = jax.jvp(lambda values: given(values).residual(z, y), (values,), (moves,))[1]
             dz, dy = _respond(given(values), z, y, push)
             return dz, dy, *jax.jvp(summary, (values, z), (moves, dz))[1]
 
@@ -156,7 +156,7 @@ def _respond(conditions: Conditions, z: Array, y: Any, push: Pair) -> Pair:
     )
 
     def linearised(here: Conditions, z: Array, scale: Array) -> Callable[[Pair], Pair]:
-        curve = jax.linearize(here, z, y)[1]
+        curve = jax.linearize(here.residual, z, y)[1]
 
         def product(change: Pair) -> Pair:
             first, second = curve(scale * change[0], change[1])

@@ -14,18 +14,18 @@ from gsopt.solvers._spa import SPA
 from gsopt.solvers._vamp import VAMP
 
 __all__ = [
-    "GPDASC",
-    "HTP",
-    "OMP",
-    "LocalSearch",
     "AMP",
-    "VAMP",
     "GIR",
-    "SPA",
+    "GPDASC",
     "HIWT",
+    "HTP",
     "IRL1",
     "IWT",
+    "OMP",
     "PGM",
+    "SPA",
+    "VAMP",
     "Auto",
     "InISSAPL",
+    "LocalSearch",
 ]

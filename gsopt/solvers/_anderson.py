@@ -26,7 +26,7 @@ class _State(NamedTuple):
     images: Array  # of past z under the map, less the start so that mixing keeps their digits
     residuals: Array
     gram: Array
-    count: Array  # steps since the last restart
+    streak: Array  # steps since the last restart
     curvature: Array
     steepest: Array  # the largest curvature met along a step
     reference: Array
@@ -55,25 +55,25 @@ def accelerate(
         move, objective = x - state.point.x, new.value + cost
         length, bend = dot(metric * move, move), dot(move, new.gradient - state.point.gradient)
         # Near the end the objective is all rounding, but a plain step that is short enough is safe.
-        safe = (state.count == 0) & (bend <= state.curvature * length)
+        safe = (state.streak == 0) & (bend <= state.curvature * length)
         accept = safe | (objective <= state.reference + 16 * eps(x) * jnp.abs(state.reference))
         accept &= jnp.isfinite(bend + objective)
 
-        slot, image = state.count % DEPTH, forward(new, state.curvature)
+        slot, image = state.streak % DEPTH, forward(new, state.curvature)
         residual = jnp.where(accept & (x != 0), jnp.sqrt(metric) * (image - state.z), 0)
         images = state.images.at[slot].set(jnp.where(accept, image - start.x, 0))
         residuals = state.residuals.at[slot].set(residual / problem.gradient_scale)
         row = dot(residuals, residuals[slot])
         here = jnp.arange(DEPTH) == slot
         gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], state.gram))
-        mixed = start.x + dot(_mixture(gram, state.count, here), images)
+        mixed = start.x + dot(_mixture(gram, state.streak, here), images)
 
         error = certificate(problem, new, penalty, steps)
         moved = length > eps(x) ** 2 * dot(metric * x, x)
-        idle = jnp.where(moved & accept, 0, state.idle + (accept | (state.count > 0)))
+        idle = jnp.where(moved & accept, 0, state.idle + (accept | (state.streak > 0)))
         point, objective, error = select(accept, (new, objective, error), state[:3])
         curvature = state.curvature * jnp.where(
-            accept, 1, jnp.where(state.count > 1, 1.25, 2)
+            accept, 1, jnp.where(state.streak > 1, 1.25, 2)
         ).astype(x.dtype)
         return _State(
             point,
@@ -83,7 +83,7 @@ def accelerate(
             images,
             residuals,
             gram,
-            jnp.where(accept, state.count + 1, 0),
+            jnp.where(accept, state.streak + 1, 0),
             curvature,
             jnp.where(accept, jnp.maximum(state.steepest, divide(bend, length)), state.steepest),
             jnp.where(accept, MEMORY * state.reference + (1 - MEMORY) * objective, state.reference),

@@ -74,7 +74,7 @@ def as_squares(problem: Problem, ball: Ball) -> Problem:
 
 
 def stationarity(problem: Problem, point: Point, penalty: Penalty) -> Array:
-    """Condition (8) beyond rounding, relative to the gradient. `penalty` includes the multiplier."""
+    """Condition (8) beyond rounding, relative to the gradient. `penalty` holds the multiplier."""
     residual = prox_residual(problem, point, penalty, 1 / (problem.curvature * problem.metric))
     pull = problem.relative(problem.groups.norms(point.gradient))
     return divide(jnp.maximum(residual - 8 * eps(pull), 0), pull, residual > 8 * eps(pull))

@@ -99,7 +99,7 @@ def _beyond_doubt(problem: Problem, point: Point, support: Array, decided: Array
 
 
 def solve_by_cascade(problem: Problem, s: Array, effort: float) -> Result:
-    """Refit each stage's support exactly, keep the lowest loss, and stop when it is beyond doubt."""
+    """Refit each stage's support exactly, keep the lowest loss, and stop once beyond doubt."""
     stages = _stages(problem, s, effort)
 
     def step(state: _State) -> _State:

@@ -223,7 +223,7 @@ class GIR(Solver):
 def _retract(
     ball: Ball, point: _Iterate, anchor: _Iterate, current: _Iterate, tol: Array
 ) -> _Iterate:
-    """The last point in the ball on the way from the anchor, or from `current` if that is outside."""
+    """The ball's last point on the way from the anchor, or from `current` if that is outside."""
     radius = jnp.maximum(ball.radius, tol * ball.scale * (ball.radius == 0))
     inside = ball.norm(ball.squares._residual(anchor.prediction)) <= radius
     base = jax.tree.map(lambda a, c: jnp.where(inside, a, c), anchor, current)

@@ -53,7 +53,7 @@ def graph_projection(loss: Any, ridge: Array) -> Callable[[Array, Array], tuple[
 
 
 def _inverse(gram: Array, ridge: Array) -> Array:
-    """An explicit inverse: the ridge keeps it accurate, and a product beats two triangular solves."""
+    """Explicit, as the ridge keeps it accurate and a product beats two triangular solves."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     half = solve_triangular(jnp.linalg.cholesky(gram + ridge * identity), identity, lower=True)
     return dot(half.T, half)

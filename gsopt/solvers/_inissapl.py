@@ -47,9 +47,9 @@ class _Outer(NamedTuple):
 
 
 class InISSAPL(Solver):
-    """Inexact iterative support shrinking with proximal linearisation, for `penalized` (Xue et al.).
+    """Inexact iterative support shrinking with proximal linearisation (Xue et al.).
 
-    For `LrNorm` at any r, or `LeastSquares`. Each step solves, by scaled ADMM on the groups that
+    For `penalized` with `LrNorm` or `LeastSquares`. Each step solves, by ADMM on the groups that
     are left, min loss(x) + tangent(x) + beta ||x - x_old||^2 / 2. It departs from the paper in
     these ways: the iterate is ADMM's exactly sparse copy z; rho adapts, with rho_2 / rho_1 fixed so
     that the factorisation lasts; a step counts only if it lowers the subproblem's objective, so the

@@ -20,7 +20,7 @@ def hessian(loss: Loss, prediction: Array) -> Callable[[Array], Array]:
 
 
 def group_curvature(problem: Problem, point: Point) -> Array:
-    """The loss's curvature, in the metric, along the gradient of the group where that is largest."""
+    """The loss's curvature, in the metric, along the largest group of the gradient."""
     groups = problem.groups
     norms = groups.norms(point.gradient) / jnp.sqrt(problem.metric)
     along = groups._keep(divide(point.gradient, norms.max()), norms == norms.max())

@@ -22,9 +22,9 @@ def solve_restricted(
     def solve_part(sub: Subproblem) -> Result:
         start = sub.problem.loss._at(sub.pack(problem.start.x))
         result = solve(sub.problem._replace(start=start), sub.pack_penalty(penalty))
-        return result._replace(
-            point=result.point._replace(x=sub.unpack(result.point.x), gradient=None)
-        )
+        # The part's gradient has another shape, and the whole one is taken below.
+        x = sub.unpack(result.point.x)
+        return result._replace(point=result.point._replace(x=x, gradient=x))
 
     working_set: WorkingSet | None = problem.working_set
     if working_set is None:

@@ -64,7 +64,7 @@ def _inverse_factor(matrix: Array, ridge: Array) -> Array:
 
 
 def _quadratic_forms(matrices: Array, vectors: Array) -> Array:
-    """v^T M^-1 v for many small M, by elimination across the batch; LAPACK would take each alone."""
+    """v^T M^-1 v for many small M, eliminating across the batch; LAPACK would take each alone."""
 
     def eliminate(place: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrices, vectors, total = state

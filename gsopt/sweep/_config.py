@@ -60,10 +60,13 @@ class Config:
 
         self.matrix: np.ndarray | None = None
         self.grid = Grid(self._with_matrix(tables.get("instance", {}), path))
-        for cell in self.grid.cells if self.matrix is not None else ():
-            if cell.m > len(self.matrix) or cell.n != self.matrix.shape[1]:  # type: ignore
-                shape = " x ".join(map(str, np.shape(self.matrix)))  # type: ignore[arg-type]
-                raise ValueError(f"m={cell.m}, n={cell.n} does not fit the {shape} matrix file")
+        if self.matrix is not None:
+            m, n = self.matrix.shape
+            for cell in self.grid.cells:
+                if cell.m > m or cell.n != n:
+                    raise ValueError(
+                        f"m={cell.m}, n={cell.n} does not fit the {m} x {n} matrix file"
+                    )
         if len(self.grid.cells) * self.trials * len(labels) > MAX_ROWS:
             raise ValueError(f"cells x trials x methods is past the limit of {MAX_ROWS:,}")
 

@@ -105,7 +105,7 @@ class Kernel:
         with jax.enable_x64(self.config.dtype == np.float64):
             common = (self._shared_matrix(cell), self._numbers(cell))
             drawn = jax.block_until_ready(self.draw(self._keys(cell, trials), common))
-            for index in np.flatnonzero(wanted):
+            for index in np.flatnonzero(wanted).tolist():
                 with self._compiling[index]:  # ahead of the clock, and only once
                     if index not in self._compiled:
                         self._compiled[index] = self.solvers[index].lower(drawn, common).compile()

@@ -68,7 +68,7 @@ class Method:
         kind, arguments = _build(table.get("loss", usual), "loss", losses)
         loss = kind(A, b, sample_weight=used, **arguments)
 
-        common = {key: table.get(key) for key in ("tol", "max_steps")}
+        common: dict[str, Any] = {key: table.get(key) for key in ("tol", "max_steps")}
         if self.solver:
             options = {k: given.get(k, v) if v == FROM_CELL else v for k, v in self.options.items()}
             common["method"] = self.solver(**options)

@@ -75,7 +75,7 @@ class Runner:
 
     def _run_one(self, task: Task) -> tuple[Task, np.ndarray]:
         kernel, cell = self.kernels[self.shapes[task.cell]], self.config.grid.cells[task.cell]
-        return task, kernel.run(cell, task.trials.tolist(), task.missing.any(0))
+        return task, kernel.run(cell, task.trials.tolist(), task.missing.max(0))
 
 
 def _cores() -> int:

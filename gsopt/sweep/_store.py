@@ -124,11 +124,10 @@ class Writer:
         for place, method in np.argwhere(task.missing):
             error, exact, f1, status, steps, seconds = scores[place, method]
             success = exact if config.success == "exact_support" else error < config.success
-            rows.append(
-                (as_cell(config.methods[method].label), *config.grid.cells[task.cell])
-                + (task.trials[place], f"{error:.7g}", int(exact), f"{f1:.6g}", int(success))
-                + (Status(int(status)).name.lower(), int(steps), f"{seconds:.4g}")
-            )
+            where = as_cell(config.methods[method].label), *config.grid.cells[task.cell]
+            quality = f"{error:.7g}", int(exact), f"{f1:.6g}", int(success)
+            ending = Status(int(status)).name.lower(), int(steps), f"{seconds:.4g}"
+            rows.append((*where, task.trials[place], *quality, *ending))
         self._append(rows)
 
     def _append(self, rows: Iterable[Iterable[Any]]) -> None:

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import gsopt
 from gsopt import Status, criteria, losses, penalties, solvers
-from tests.support import error, exhaustive, instance, quietly, support_of
+from tests.support import describe, error, exhaustive, instance, quietly, support_of
 
 A, B, X = instance()
 
@@ -70,7 +70,7 @@ def by_peak(z, groups, s):
         solvers.VAMP(variances="separate"),
         solvers.AMP(components=1, shake=True),
     ],
-    ids=str,
+    ids=describe,
 )
 def test_options_reach_the_least_squares_fit_on_the_true_support(method):
     fit = gsopt.best_subset(losses.LeastSquares(A, B), 4, 3, method=method)

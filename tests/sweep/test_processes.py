@@ -90,7 +90,8 @@ for spec, solve in [
     ((None, "parts"), lambda loss: gsopt.best_subset(loss, 4, 3)),
     (("parts",), lambda loss: gsopt.penalized(loss, 4, gsopt.penalties.GroupLasso(0.03))),
 ]:
-    loss = gsopt.losses.LeastSquares(jax.device_put(A, NamedSharding(mesh, PartitionSpec(*spec))), b)
+    spread = jax.device_put(A, NamedSharding(mesh, PartitionSpec(*spec)))
+    loss = gsopt.losses.LeastSquares(spread, b)
     compiled = jax.jit(solve).lower(loss).compile()
     assert not re.search(r"\\[100,800\\]|\\[800,100\\]", compiled.as_text()), "A was gathered"
     assert error(compiled(loss).x, x) < 0.03

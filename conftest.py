@@ -1,12 +1,13 @@
 """Settings for the tests and the doctests."""
 
 import os
+from importlib import metadata
 
 # The tests spend their time compiling, so they ask for quick code generation, not quick code.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    + os.environ.get("XLA_FLAGS", "")
-)
+flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

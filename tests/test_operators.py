@@ -59,7 +59,7 @@ def test_products_and_solutions_match_the_dense_form(make, matrix, x64):
 def test_a_real_signal_from_complex_data():
     operator = FFT(MASK, real=True) @ Wavelet((8, 8), "haar", 2)
     x, r = RNG.normal(size=64), RNG.normal(size=(MASK.sum(), 2)) @ [1, 1j]
-    assert np.vdot(r, operator @ x).real == pytest.approx((operator.H @ r) @ x, rel=1e-4)
+    assert np.vdot(r, operator @ x).real == pytest.approx(float(operator.H @ r @ x), rel=1e-4)
     fit = gsopt.best_subset(losses.LeastSquares(operator, FOURIER @ HAAR @ X), 4, 2)
     assert fit.x.dtype == np.float32
     assert error(fit.x, X) < 1e-4

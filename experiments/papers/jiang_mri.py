@@ -32,9 +32,10 @@ def contrasts(study: Study) -> np.ndarray:
 
 
 def mask(side: int, rng: np.random.Generator) -> np.ndarray:
-    """A quarter of the frequencies, drawn without replacement from a Gaussian density."""
+    """A quarter of the frequencies, each with a chance in proportion to a Gaussian density."""
     squares = np.fft.fftfreq(side) ** 2
-    luck = rng.gumbel(size=(side, side)) - (squares[:, None] + squares) / (2 * DENSITY_WIDTH**2)
+    density = np.exp(-(squares[:, None] + squares) / (2 * DENSITY_WIDTH**2))
+    luck = density / rng.random((side, side))
     return luck > np.quantile(luck, 0.75)
 
 

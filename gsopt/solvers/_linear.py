@@ -36,10 +36,10 @@ class _Power(NamedTuple):
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], like: Array) -> Array:
-    """Of a symmetric map, by the power method. The estimate comes from below."""
+    """Of a symmetric map, by the power method. It comes from below, and has no derivative."""
 
     def step(state: _Power) -> _Power:
-        image = product(state.vector)
+        image = jax.lax.stop_gradient(product(state.vector))
         size = norm(image)
         return _Power(divide(image, size), size, size <= 1.001 * state.objective)
 

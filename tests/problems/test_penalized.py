@@ -159,10 +159,10 @@ def test_lq_without_a_prox(method):
 
 
 def test_pgm_tunes_lam_to_a_group_count():
-    loss = losses.LeastSquares(A, B)
-    fit = gsopt.penalized(loss, 4, P.GroupLq(), method=solvers.PGM(s=3))
-    assert np.array_equal(fit.support, support_of(X))
-    slope = (A @ fit.x - B) @ A + jax.grad(P.GroupLq(fit.lam).value)(fit.x, 4)
+    A, b, x = instance(m=100)
+    fit = gsopt.penalized(losses.LeastSquares(A, b), 4, P.GroupLq(), method=solvers.PGM(s=3))
+    assert np.array_equal(fit.support, support_of(x))
+    slope = (A @ fit.x - b) @ A + jax.grad(P.GroupLq(fit.lam).value)(fit.x, 4)
     assert np.abs(slope[fit.x != 0]).max() < 1e-3
 
 

@@ -37,16 +37,25 @@ def outcomes(folder):
     return found
 
 
-def start(*arguments, cache, devices=1, **options):
+#: A background job inherits an ignored Ctrl-C, which a terminal's does not.
+PROGRAM = """
+import resource, runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if {disk}:
+    resource.setrlimit(resource.RLIMIT_FSIZE, ({disk}, {disk}))
+runpy.run_module("gsopt", run_name="__main__")
+"""
+
+
+def start(*arguments, cache, devices=1, disk=None):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     settings = {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "XDG_CACHE_HOME": str(cache)}
     return subprocess.Popen(
-        [sys.executable, "-m", "gsopt", *map(str, arguments)],
+        [sys.executable, "-c", PROGRAM.format(disk=disk), *map(str, arguments)],
         env=os.environ | settings,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        **options,
     )
 
 

@@ -1,6 +1,5 @@
 """Sweeps as real processes: stopped, resumed, and spread over devices and hosts."""
 
-import resource
 import signal
 import socket
 import subprocess
@@ -45,10 +44,7 @@ def on_two_hosts(home, out):
 
 
 def test_a_sweep_resumes_after_a_full_disk_an_interrupt_and_a_kill(home, tmp_path):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
-
-    code, errors = finish(launch(home, tmp_path, preexec_fn=small_disk))
+    code, errors = finish(launch(home, tmp_path, disk=20_000))
     assert code == 1 and "the same command resumes" in errors and "Traceback" not in errors
     for stop, ending, count in ((signal.SIGINT, 130, 400), (signal.SIGKILL, -9, 900)):
         saved = (tmp_path / "trials.csv").read_bytes().rpartition(b"\n")[0]

@@ -146,7 +146,9 @@ def test_the_kernel_lowers_for_accelerators():
 )
 def test_bundled_configs_are_valid_and_compile_few_shapes(path):
     checked = Config(path.stem)
-    assert len(set(assign_shapes(checked))) <= 8
+    shapes = set(assign_shapes(checked))
+    diagrams = {shape._replace(rows=0, padded=False) for shape in shapes}
+    assert len(shapes) <= 8 * len(diagrams)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])

@@ -1,0 +1,51 @@
+"""The examples in the docs run, and the docs name what exists."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import gsopt
+from gsopt.sweep._config import Config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def pages_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+
+
+@pages_with("python")
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
+
+
+@pages_with("toml")
+def test_configs_are_valid(page):
+    for block in blocks(page, "toml"):
+        assert Config(tomllib.loads(block)).grid.cells
+
+
+def test_links_and_commands_lead_somewhere():
+    for page in PAGES:
+        text = page.read_text()
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+            assert (page.parent / link).exists(), (page.name, link)
+        for module in re.findall(r"python -m (experiments[\w.]+\w)", text):
+            assert (ROOT / f"{module.replace('.', '/')}.py").exists(), (page.name, module)
+
+
+@pytest.mark.parametrize(
+    "module", ["criteria", "estimators", "losses", "nn", "operators", "penalties", "solvers"]
+)
+def test_every_public_name_is_documented(module):
+    text = "".join(page.read_text() for page in PAGES)
+    assert not [name for name in getattr(gsopt, module).__all__ if f"`{name}" not in text]

@@ -7,24 +7,24 @@ from collections.abc import Iterator
 
 import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.decomposition import PCA
 from sklearn.neighbors import KNeighborsClassifier
 
 from experiments.data import load
 from experiments.study import Row, Study
 from gsopt.estimators import SparseRepresentationClassifier
 
-#: The share of classes that is spared, and the paper's accuracy by training images per class.
+#: The paper's share of spared classes; lam, tuned on seeds from 1000; and the paper's accuracy by
+#: training images per class.
 SETS = {
-    "orl": (0.1, {5: 94.9, 8: 98.3}),
-    "yaleb": (0.6, {16: 93.5, 25: 96.0}),
-    "coil20": (0.1, {9: 91.2, 18: 96.5}),
+    "orl": (0.1, 0.002, {5: 94.9, 8: 98.3}),
+    "yaleb": (0.6, 0.002, {16: 93.5, 25: 96.0}),
+    "coil20": (0.1, 0.2, {9: 91.2, 18: 96.5}),
 }
 
 
 def figure6(study: Study) -> Iterator[Row]:
-    sets = SETS if study.data else {"digits": (0.1, {10: np.nan, 20: np.nan})}
-    for ax, (name, (share, paper)) in zip(
+    sets = SETS if study.data else {"digits": (0.1, 0.05, {10: np.nan, 20: np.nan})}
+    for ax, (name, (share, lam, paper)) in zip(
         np.ravel(study.panels(len(sets))), sets.items(), strict=True
     ):
         if study.data:
@@ -33,19 +33,22 @@ def figure6(study: Study) -> Iterator[Row]:
         else:
             X, y = load_digits(return_X_y=True)
         models = {
-            "gsopt": SparseRepresentationClassifier(share),
+            "gsopt": SparseRepresentationClassifier(share, lam=lam),
             "nearest neighbour": KNeighborsClassifier(1),
         }
         rows = []
         for count, published in paper.items():
             scores = []
-            for seed in range(study.splits):
+            for seed in range(study.seed, study.seed + study.splits):
                 rng = np.random.default_rng(seed)
                 train = np.concatenate(
                     [rng.permutation(np.flatnonzero(y == c))[:count] for c in np.unique(y)]
                 )
                 test = rng.permutation(np.setdiff1d(np.arange(len(y)), train))[: study.tests]
-                features = PCA(min(len(train) - 1, X.shape[1])).fit(X[train]).transform(X)
+                # Faces are not centred, because lighting acts linearly on their raw pixels.
+                pixels = X - X[train].mean(0) * (name not in ("orl", "yaleb"))
+                components = np.linalg.svd(pixels[train], full_matrices=False)[2][: len(train) - 1]
+                features = pixels @ components.T
                 scores.append(
                     [
                         m.fit(features[train], y[train]).score(features[test], y[test])
@@ -63,4 +66,4 @@ def figure6(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(figure6, data=None, splits=10, tests=256)
+    Study(figure6, data=None, splits=10, seed=0, tests=256)

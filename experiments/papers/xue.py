@@ -28,11 +28,13 @@ def draw(
     return A, instances.observe(key, A @ x, noise, kind), x
 
 
-def inissapl(drawn: Any, r: float = 2, p: int = 2, noisy: bool = False, x0: Any = None) -> Any:
+def inissapl(
+    drawn: Any, r: float = 2, p: int = 2, noisy: bool = False, x0: Any = None, inner: str = "auto"
+) -> Any:
     loss = losses.LeastSquares(*drawn[:2]) if r == 2 else losses.LrNorm(*drawn[:2], r)
     penalty = penalties.GroupLq(LAMS[r][noisy] * (1 if p == 2 else 0.6), 0.5, p)
     return gsopt.penalized(
-        loss, 8, penalty, method=solvers.InISSAPL(), x0=x0, tol=1e-4 if r == 2 else 1e-3
+        loss, 8, penalty, method=solvers.InISSAPL(inner=inner), x0=x0, tol=1e-4 if r == 2 else 1e-3
     ).x
 
 
@@ -71,11 +73,12 @@ def table4(study: Study) -> Iterator[Row]:
         s = level * m // 64
         drawn = [draw(seed, s, m) for seed in range(study.trials)]
         runners = {"InISSAPL": inissapl, "PGM": partial(pgm, s), "e-PGM": partial(pgm, s + 2)}
-        warm, compiling, results = race(runners, drawn)
+        warm, compiling, results = race(runners | {"admm": partial(inissapl, inner="admm")}, drawn)
         yield (
             {"m": m, "s": s}
             | {name: mean_error(results[name], drawn) for name in runners}
             | {"InISSAPL, s": warm["InISSAPL"], "PGM / InISSAPL": warm["PGM"] / warm["InISSAPL"]}
+            | {"PGM / ADMM only": warm["PGM"] / warm["admm"]}
             | {"compile, s": round(compiling["InISSAPL"], 1)}
         )
 

@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gsopt._checks import check_range
-from gsopt._numerics import dot
+from gsopt._numerics import divide, dot, norm
 from gsopt.estimators._folds import warn_unconverged
 from gsopt.groups import Groups
 from gsopt.losses import LeastSquares
@@ -30,21 +30,23 @@ class SparseRepresentationClassifier(ClassifierMixin, BaseEstimator):
 
     The training samples of a class form a group, and all samples are scaled to unit norm. Each
     code minimises least squares + `GroupTrimmed(lam, s)` by `IWT(select=select)` (Jiang et al.).
+    A class scores what its part of the code leaves of the sample, over the size of that part.
 
     Args:
         s: The number of classes to leave unpenalised or, as a float, their share.
         lam: The penalty on the other classes.
         select: As for `solvers.IWT`.
-        tol, max_steps: As for `gsopt.penalized`.
+        tol, max_steps: As for `gsopt.penalized`. tol is lam / 2 by default, up to 0.01: a class at
+            the edge of the hybrid selection may flip for ever, and moves the residual by that much.
     """
 
     def __init__(
         self,
         s: float = 0.1,
         *,
-        lam: float = 0.05,
+        lam: float = 0.002,
         select: Any = "hybrid",
-        tol: float = 1e-2,
+        tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
         self.s, self.lam, self.select, self.tol, self.max_steps = s, lam, select, tol, max_steps
@@ -66,25 +68,21 @@ class SparseRepresentationClassifier(ClassifierMixin, BaseEstimator):
         self.dictionary_, self._labels = normalize(X[order]).T, labels[order]
         return self
 
-    def residuals(self, X: Any) -> np.ndarray:
-        """For each sample and class, the norm of what that class's part of the code leaves."""
+    def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = normalize(validate_data(self, X, reset=False, dtype=self.dictionary_.dtype))
         batches = np.resize(X, (-(-len(X) // BATCH), BATCH, X.shape[1]))
-        options = (self._penalty, self._method, self.tol, self.max_steps)
+        tol = min(self.lam / 2, 0.01) if self.tol is None else self.tol
+        options = (self._penalty, self._method, tol, self.max_steps)
         with jax.enable_x64(X.dtype == np.float64):
             A, groups = jnp.asarray(self.dictionary_), Groups(self._labels)
             parts = [_residuals(batch, A, groups, *options) for batch in batches]
         residuals, statuses = (np.concatenate(part)[: len(X)] for part in zip(*parts, strict=True))
         warn_unconverged(statuses, f"the codes of {np.count_nonzero(statuses)} samples")
-        return residuals
-
-    def predict(self, X: Any) -> np.ndarray:
-        best = self.residuals(X).argmin(1)
-        return self.classes_[best]
+        return self.classes_[residuals.argmin(1)]
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@jax.jit
 @partial(jax.vmap, in_axes=(0, *[None] * 6))
 def _residuals(
     sample: Array, A: Array, groups: Groups, penalty: Any, method: IWT, tol: Any, max_steps: Any
@@ -94,6 +92,6 @@ def _residuals(
 
     def left_by(label: Array) -> Array:
         part = groups._keep(fit.x, jnp.arange(groups.count) == label)
-        return jnp.linalg.norm(dot(A, part) - sample)
+        return divide(norm(dot(A, part) - sample), norm(part), jnp.inf)
 
     return lax.map(left_by, jnp.arange(groups.count)), fit.status

@@ -57,15 +57,17 @@ def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> S
     objective = new.value + penalty
     slack = 4 * eps(x) * jnp.abs(search.reference)
     lower = objective <= search.reference + slack - DECREASE * curvature * length / 2
-    # A step too short to move x is accepted, which ends a search that rounding defeats.
-    accept = (lower | (length == 0)) & jnp.isfinite(bend)
+    # For a convex loss, a step this short descends whatever rounding or a selection rule makes of
+    # the objective. One too short to move x ends the search in any case.
+    safe = 2 * bend <= curvature * length if loss._has_dual else length == 0
+    accept = (lower | safe) & jnp.isfinite(bend + objective)
 
     memory = MEMORY * search.memory + 1
     accepted = Search(
         point=new,
         penalty=penalty,
         curvature=jnp.where(bend > 0, jnp.maximum(bend / length, 1e-6 * curvature), curvature),
-        reference=search.reference + (objective - search.reference) / memory,
+        reference=objective + jnp.maximum(search.reference - objective, 0) * (1 - 1 / memory),
         memory=memory,
         change=jnp.where(length == 0, 0, length / jnp.maximum(size, length)),
     )

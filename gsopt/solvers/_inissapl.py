@@ -5,9 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._checks import check_range
+from gsopt._checks import check_choice, check_range
 from gsopt._numerics import divide, dot, eps, inner
 from gsopt._tree import static
+from gsopt.groups import Groups
 from gsopt.losses import LeastSquares, LrNorm
 from gsopt.losses._base import Loss, Point
 from gsopt.penalties._base import Penalty
@@ -15,11 +16,14 @@ from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._certificates import tangent_residual
 from gsopt.solvers._graph import graph_projection
 from gsopt.solvers._loop import Progress, iterate
+from gsopt.solvers._shrinking import shrink_support
 from gsopt.solvers._working_set import Subproblem, capacities, solve_on
 
 SWEEP = 5  # ADMM steps between checks
 RELAXATION = 1.6
 INNER_STEPS = 1000
+LARGE = 1e9  # multiplications in the first Gram matrix
+BALANCE = 10.0  # the dual residual may be this many times the primal one
 
 
 class _Admm(NamedTuple):
@@ -57,11 +61,14 @@ class InISSAPL(Solver):
 
     Args:
         beta: The proximal weight, relative to the penalty's slope over the size of x.
-        inner_tol: The relative residual at which the first ADMM solve ends. Later ones go further.
+        inner_tol: The relative residual at which the first inner solve ends. Later ones go further.
+        inner: "admm", or "working_set" for the convex solver of `Auto` without the proximal term.
+            "auto" takes that for a smooth loss if ADMM's first factorisation would cost more.
     """
 
     beta: float = static(default=0.01)
     inner_tol: float = static(default=1e-2)
+    inner: str = static(default="auto")
 
     _max_steps: ClassVar[int] = 50_000
     _warm_starts: ClassVar[bool] = False
@@ -69,6 +76,7 @@ class InISSAPL(Solver):
     def __post_init__(self) -> None:
         check_range(self.beta, "beta", "[0, inf)")
         check_range(self.inner_tol, "inner_tol", "(0, 1)")
+        check_choice(self.inner, "inner", ("auto", "admm", "working_set"))
 
     @classmethod
     def _default_tol(cls, loss: Loss, dtype: Any) -> float:
@@ -81,6 +89,10 @@ class InISSAPL(Solver):
             return "it needs the LrNorm or LeastSquares loss"
         return None
 
+    def _check(self, loss: Loss, groups: Groups, penalty: Any) -> None:
+        if self.inner == "working_set" and not loss._smooth:
+            raise ValueError('inner="working_set" needs a smooth loss; use "admm"')
+
     def _penalized(self, problem: Problem, penalty: Any) -> Result:
         loss: Any = problem.loss
         groups, start = problem.groups, problem.start
@@ -88,10 +100,14 @@ class InISSAPL(Solver):
         size = b_norm / jnp.sqrt(problem.metric.mean() * groups.n) * 4
         flat = penalty._admit(jnp.full_like(start.x, size), groups)
         x = jnp.where(groups.support(start.x).any(), start.x, flat)
+        short, long = sorted(loss._operator.shape)
+        large = loss._smooth and short**2 * long > LARGE
+        if self.inner == "working_set" or (self.inner == "auto" and large):
+            return shrink_support(problem, penalty, x, self.inner_tol)
+        sizes = capacities(problem, 2, (1 / 8, 1 / 4, 1 / 2))
         slope = divide(penalty._value(x, groups), dot(x, x))
         stiffest = divide(problem.loss_scale, b_norm**2, 1)
         rho = jnp.clip(10 * slope / problem.metric.mean(), 1e-6 * stiffest, stiffest)
-        sizes = capacities(problem, 2, (1 / 8, 1 / 4, 1 / 2, 1))
 
         def step(state: _Outer) -> _Outer:
             def solve(sub: Subproblem) -> _Outer:
@@ -227,9 +243,6 @@ def _run_admm(
     limit = jnp.minimum(problem.max_steps, outer.admm.steps + INNER_STEPS)
     first = outer.admm._replace(done=jnp.array(False))
     return iterate(sweep, first, limit, spent=lambda state: state.steps).state
-
-
-BALANCE = 10.0
 
 
 def _measure(problem: Problem, penalty: Penalty, x: Array, admm: _Admm) -> tuple[Array, Array]:

@@ -183,7 +183,8 @@ def _kkt_residual(
     balanced = divide(rise, -dot(point.x, point.gradient))
     multiplier = jnp.where(jnp.abs(balanced - guess) < guess / 10, balanced, guess)
     unbalanced = stationarity(problem, point, tangent._replace(lam=tangent.lam / multiplier))
-    slack = divide(multiplier * jnp.abs(budget - point.value), cost)
+    unused = jnp.maximum(jnp.abs(budget - point.value) - 64 * eps(budget) * jnp.abs(budget), 0)
+    slack = divide(multiplier * unused, cost)
     error = jnp.where(cost == 0, 0, jnp.maximum(unbalanced, slack))
     feasible = (point.value <= budget) | (
         (budget == 0) & (point.value <= problem.tol**2 * problem.loss_scale)

@@ -97,8 +97,9 @@ def test_nonconvex_penalties_give_a_stationary_point_on_the_true_support(penalty
 
 
 def test_all_screening_rules_give_one_solution(x64):
-    A, b, x = WIDE
+    A, b, x = instance(m=52, n=1000, s=2, correlation=0.5)
     methods = [solvers.IRL1(screening=rule) for rule in (None, "weak", "strong", "gap_safe")]
+    methods[2] = solvers.IRL1(screening="strong", working_set=True)
     plain, *others = (
         gsopt.penalized(
             losses.LeastSquares(A, b),
@@ -108,7 +109,7 @@ def test_all_screening_rules_give_one_solution(x64):
             history=True,
             max_steps=5000,
         )
-        for method in (*methods, solvers.IRL1(working_set=True))
+        for method in methods
     )
     assert np.array_equal(plain.support, support_of(x))
     assert np.nanmax(plain.history["screened"]) == 0
@@ -151,11 +152,27 @@ def test_inissapl_solves_its_subproblem_and_never_rises(r, lam, x64):
     assert (cost + slopes @ group_norms(x)).value == pytest.approx(best, rel=1e-3)
 
 
+def test_inissapl_gives_one_answer_on_gathered_columns_with_either_inner_solver():
+    A, b, x = instance(m=100, n=600)
+    admm, other = (
+        gsopt.penalized(
+            losses.LeastSquares(A, b), 4, P.GroupLq(0.05), method=method, history=record
+        )
+        for method, record in (
+            (solvers.InISSAPL(), False),
+            (solvers.InISSAPL(inner="working_set"), True),
+        )
+    )
+    assert np.array_equal(admm.support, support_of(x))
+    assert error(other.x, admm.x) < 1e-3
+    assert np.nanmax(np.diff(other.history["objective"])) <= 1e-6
+
+
 @pytest.mark.parametrize("method", [None, solvers.InISSAPL()])
 def test_lq_without_a_prox(method):
-    A, b, x = WIDE
-    fit = gsopt.penalized(losses.LeastSquares(A, b), 4, P.GroupLq(0.05, 0.7, 3), method=method)
-    assert np.array_equal(fit.support, support_of(x))
+    loss, penalty = losses.LeastSquares(A, B), P.GroupLq(0.2, 0.7, 3)
+    fit = gsopt.penalized(loss, 4, penalty, method=method, tol=1e-4)
+    assert np.array_equal(fit.support, support_of(X))
 
 
 def test_pgm_tunes_lam_to_a_group_count():

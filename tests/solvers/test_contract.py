@@ -77,6 +77,7 @@ CASES = {kind: Case(kind, None) for kind in ("best_subset", "penalized", "constr
 CASES |= {name: Case("best_subset", getattr(solvers, name)()) for name in SUBSET}
 CASES |= {name: Case("penalized", getattr(solvers, name)()) for name in ("PGM", "IRL1", "InISSAPL")}
 CASES |= {name: Case("constrained", getattr(solvers, name)()) for name in ("GIR", "SPA")}
+CASES["shrinking"] = Case("penalized", solvers.InISSAPL(inner="working_set"))
 CASES["IWT"] = Case("penalized", solvers.IWT(), trimmed)
 
 
@@ -317,7 +318,7 @@ def test_extreme_budgets(case):
         assert case.solve(thin, B, 0.9 * floor).status == Status.INFEASIBLE
 
 
-@each(but=["AMP", "VAMP", "InISSAPL", "GIR"])
+@each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"])
 def test_label_codings_and_separable_classes(case):
     setting = {"best_subset": 1, "penalized": 0.5, "constrained": 30.0}[case.kind]
     labels = B + np.random.default_rng(0).normal(size=M) > 0

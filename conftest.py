@@ -4,10 +4,10 @@ import os
 from importlib import metadata
 
 # The tests spend their time compiling, so they ask for quick code generation, not quick code.
-flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
-if metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
-    flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join(flags)
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false" * (
+    metadata.version("jaxlib").startswith("0.10.")  # an unknown flag is fatal
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

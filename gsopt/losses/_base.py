@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._checks import as_array, as_finite, check_flag, enforce, float_dtype, is_traced, like
-from gsopt._numerics import centre
+from gsopt._numerics import centre, divide, dot
 from gsopt._tree import Node, Rule, static
 from gsopt.operators import Operator, as_operator
 from gsopt.operators._base import by_column
@@ -193,6 +193,14 @@ class RowLoss(Loss):
     def _fit(self, u: Array) -> tuple[Array, Array]:
         u, slopes = self._profile(u)
         return self._total(u), self._weigh(slopes)
+
+    def _hessian(self, u: Array) -> Array:
+        """The Hessian in x as a matrix, for a dense A and one b."""
+        A, u = self._operator._matrix(), u + self._intercept_at(u)
+        bends = self._weigh(jax.jvp(self._slopes, (u,), (jnp.ones_like(u),))[1])
+        if self.intercept:  # it follows x
+            A = A - divide(dot(bends, A), bends.sum())
+        return dot(A.T, bends[:, None] * A)
 
     def _fenchel_gap(self, u: Array, shrink: Any) -> Array:
         """f(u) + f*(v) - <u, v> at v = shrink * slope: the loss's share of the duality gap."""

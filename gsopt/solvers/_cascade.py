@@ -57,7 +57,8 @@ def _stages(problem: Problem, s: Array, effort: float) -> list[Stage]:
             stages.append(propose(AMP(components=1, shake=True, patience=1 + int(800 * effort))))
         if loss._operator._is_matrix and rows <= columns and rows**2 * columns <= 1e9 * effort:
             stages.append(propose(VAMP(variances="separate", patience=1 + int(15 * effort))))
-    stages.append(propose(HIWT()))
+    # A tall table has no phase transition to cross, so HIWT's stages can be rougher.
+    stages.append(propose(HIWT(tol_decay=0.5) if rows > 2 * columns else HIWT()))
 
     slots = member_slots(loss, groups, int(512 * max(effort, 1) ** 0.5))
     cheap = loss._operator._gathers or rows * columns <= 1e6

@@ -1,8 +1,8 @@
 """Minimising a smooth loss over a fixed support by Newton-CG."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,12 +10,11 @@ from gsopt._numerics import dot, eps, norm
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers._base import Problem
-from gsopt.solvers._linear import conjugate_gradients
+from gsopt.solvers._linear import conjugate_gradients, hessian
 from gsopt.solvers._loop import iterate
 from gsopt.solvers._working_set import Subproblem, capacities, solve_on
 
 NEWTON_STEPS = 60
-FORCING = 1e-4  # each Newton system is solved to this relative residual
 
 
 def refit(problem: Problem, x: Array, support: Array) -> Point:
@@ -41,34 +40,37 @@ class _Newton(NamedTuple):
 
 def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Minimise the loss from x; return the minimiser and its prediction."""
-    loss, operator = problem.loss, problem.loss._operator
-
-    quadratic = isinstance(loss, LeastSquares)
-    shrinkage = 5 * FORCING if quadratic else 0.05
+    loss: Any = problem.loss
+    operator, quadratic = loss._operator, isinstance(loss, LeastSquares)
+    forcing, shrinkage = (1e-4, 5e-4) if quadratic else (0.02, 0.1)
+    # These systems take hundreds of products, and a tall table's Hessian costs only some dozens.
+    rows, columns = operator.shape
+    stored = not quadratic and operator._is_matrix and 4 * columns <= min(rows, 4096)
 
     def step(state: _Newton) -> _Newton:
-        slope, curve = jax.linearize(lambda u: loss._fit(u)[1], state.prediction)
+        slope = loss._fit(state.prediction)[1]
         gradient = operator.adjoint(slope)
         # Below this level the gradient is rounding, and chasing it drifts along the null space.
         noise = eps(x) * norm(slope) * jnp.sqrt(problem.metric.max())
         direction = conjugate_gradients(
-            lambda v: operator.adjoint(curve(operator.apply(v))),
+            partial(dot, loss._hessian(state.prediction))
+            if stored
+            else hessian(loss, state.prediction),
             -gradient,
-            jnp.maximum(FORCING * norm(gradient), noise),
+            jnp.maximum(forcing * norm(gradient), noise),
             fallback=1 / problem.curvature,
         )
         length: Any = 1.0
         if not quadratic:
             length = _backtrack(loss, state, operator.apply(direction), dot(gradient, direction))
-        x_new = state.x + length * direction
-        prediction = operator.apply(x_new)
-        value = loss._fit(prediction)[0]
-        # A full step leaves about FORCING times itself, unless the loss is still collapsing.
-        settled = (length == 1) & (jnp.abs(value) > jnp.abs(state.objective) / 100)
+        new = loss._at(state.x + length * direction)
+        # A full step leaves about `forcing` times itself, unless the loss is still collapsing.
+        settled = (length == 1) & (jnp.abs(new.value) > jnp.abs(state.objective) / 100)
         left = length * norm(direction) * jnp.where(settled, shrinkage, 1)
-        return _Newton(
-            x_new, prediction, value, left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(x_new)
-        )
+        done = left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(new.x)
+        if not quadratic:  # where some rows are separable, x never settles
+            done |= problem.relative(problem.groups.norms(new.gradient)) <= 0.9 * problem.tol
+        return _Newton(new.x, new.prediction, new.value, done)
 
     prediction = operator.apply(x)
     start = _Newton(x, prediction, loss._fit(prediction)[0], jnp.array(False))

@@ -49,6 +49,8 @@ def as_parameter(value: Any, name: str, ndim: int = 0) -> Any:
 
 def as_count(value: Any, name: str, ndim: int = 0) -> Any:
     """Whole numbers as int32."""
+    if type(value) is int and not ndim and abs(value) < 2**30:  # most calls, at a tenth of the cost
+        return np.asarray(value, np.int32)
     value = as_parameter(value, name, ndim)
     if is_traced(value):
         # Fractions become -1, which the caller's rules then report.

@@ -13,11 +13,17 @@ def eps(array: Any) -> float:
 
 
 def dot(a: Any, b: Any) -> Array:
-    """A product at full precision; accelerators default to TF32 or bfloat16.
-
-    On a CPU it is also the quickest sum: one kernel, where `jnp.sum` takes three.
-    """
+    """A product at full precision; accelerators default to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sums of vectors of one length. On a CPU each sum takes three kernels; short ones can
+    share one, which adds in order and so would be slow and rough on long ones."""
+    if terms[0].size > 2048:
+        return tuple(term.sum() for term in terms)
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
 
 
 def inner(a: Array, b: Array) -> Array:

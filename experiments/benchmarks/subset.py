@@ -83,7 +83,7 @@ def families(study: Study) -> Iterator[Row]:
 
 
 def speed(study: Study) -> Iterator[Row]:
-    """Eager calls on NumPy arrays, as abess gets them, with abess at its better thread count."""
+    """Calls on NumPy arrays, eager or under `jit`, with abess at its better thread count."""
 
     def run(method: Any, dtype: Any, problem: Problem, drawn: Any) -> Any:
         with jax.enable_x64(dtype == np.float64):
@@ -94,8 +94,14 @@ def speed(study: Study) -> Iterator[Row]:
             {t: problem.draw(seed, t) for t in (np.float32, np.float64)} for seed in range(count)
         ]
         entries = {f"abess {k}": (partial(abess, threads=k), np.float64) for k in (1, 2)}
-        entries |= {"float32": (ours, np.float32), "float64": (ours, np.float64)}
-        entries["HIWT float32"] = METHODS["HIWT"], np.float32
+        for label, method, dtype in (
+            ("float32", ours, np.float32),
+            ("float64", ours, np.float64),
+            ("HIWT float32", METHODS["HIWT"], np.float32),
+        ):
+            entries[f"{label}, jit"] = jax.jit(method, static_argnums=0), dtype
+            if problem is P1:  # elsewhere, Python's share is the same milliseconds
+                entries[f"{label}, eager"] = method, dtype
         warm, compiling, results = race(
             {label: partial(run, *entry, problem) for label, entry in entries.items()}, drawn
         )

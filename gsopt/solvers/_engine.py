@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import dot, eps
+from gsopt._numerics import eps, sums
 from gsopt._tree import select
 from gsopt.losses._base import Loss, Point
 
@@ -51,9 +51,8 @@ def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> S
     x, penalty = shrink(old.x - old.gradient / (curvature * metric), 1 / curvature)
     new = loss._at(x)
 
-    move = x - old.x
-    length, size = dot(metric * move, move), dot(metric * x, x)
-    bend = dot(move, new.gradient - old.gradient)
+    move, turn = x - old.x, new.gradient - old.gradient
+    length, size, bend = sums(metric * move * move, metric * x * x, move * turn)
     objective = new.value + penalty
     slack = 4 * eps(x) * jnp.abs(search.reference)
     lower = objective <= search.reference + slack - DECREASE * curvature * length / 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, dot, eps, norm
+from gsopt._numerics import divide, dot, eps, norm, sums
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers._base import Problem
 from gsopt.solvers._loop import iterate
@@ -70,8 +70,8 @@ def conjugate_gradients(
 
     def step(state: _CG) -> _CG:
         image = product(state.direction)
-        bend = dot(state.direction, image)
-        curvature = divide(bend, dot(state.direction, state.direction))
+        bend, size = sums(state.direction * image, state.direction * state.direction)
+        curvature = divide(bend, size)
         flat = ~(curvature > eps(target) * state.steepest)
         length = jnp.where(flat, fallback * (state.steepest == 0), divide(state.objective, bend))
         residual = state.residual - length * image

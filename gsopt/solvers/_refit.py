@@ -43,6 +43,7 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
     loss: Any = problem.loss
     operator, quadratic = loss._operator, isinstance(loss, LeastSquares)
     forcing, shrinkage = (1e-4, 5e-4) if quadratic else (0.02, 0.1)
+    enough = 0.01 * problem.tol * problem.gradient_scale * jnp.sqrt(problem.metric.min())
     # These systems take hundreds of products, and a tall table's Hessian costs only some dozens.
     rows, columns = operator.shape
     stored = not quadratic and operator._is_matrix and 4 * columns <= min(rows, 4096)
@@ -57,7 +58,7 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
             if stored
             else hessian(loss, state.prediction),
             -gradient,
-            jnp.maximum(forcing * norm(gradient), noise),
+            jnp.maximum(forcing * norm(gradient), jnp.maximum(noise, enough)),
             fallback=1 / problem.curvature,
         )
         length: Any = 1.0
@@ -67,7 +68,7 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
         # A full step leaves about `forcing` times itself, unless the loss is still collapsing.
         settled = (length == 1) & (jnp.abs(new.value) > jnp.abs(state.objective) / 100)
         left = length * norm(direction) * jnp.where(settled, shrinkage, 1)
-        done = left <= jnp.maximum(problem.tol, 8 * eps(x)) * norm(new.x)
+        done = left <= jnp.maximum(problem.tol * quadratic, 8 * eps(x)) * norm(new.x)
         if not quadratic:  # where some rows are separable, x never settles
             done |= problem.relative(problem.groups.norms(new.gradient)) <= 0.9 * problem.tol
         return _Newton(new.x, new.prediction, new.value, done)

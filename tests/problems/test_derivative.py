@@ -9,7 +9,8 @@ from gsopt import penalties as P
 from tests.support import assert_lowers, instance
 
 A, B, X = instance(m=24, n=40, s=2, noise=0.05)
-INPUTS = {"A": A, "b": B, "level": 0.2, "weights": np.linspace(0.8, 1.2, 10), "rows": np.ones(24)}
+INPUTS = {"A": A, "b": B, "weights": np.linspace(0.8, 1.2, 10), "rows": np.ones(24)}
+INPUTS["level"] = np.float64(0.2)
 PROBE = np.cos(np.arange(40))
 
 

@@ -312,7 +312,8 @@ def test_extreme_budgets(case):
     assert not np.any(case.solve(A, B, 0.501 * B @ B).x)
     thin = np.float32(A[:, :8] @ np.random.default_rng(0).normal(size=(8, N)))
     floor = least_squares(A[:, :8], B)
-    met = case.solve(thin, B, 1.05 * floor)
+    # So close to the least loss, float32 resolves SPA's ramp to only a few percent.
+    met = case.solve(thin, B, 1.05 * floor, tol=0.05 if case is CASES["SPA"] else None)
     assert met.converged and np.sum((thin @ met.x - B) ** 2) / 2 <= 1.05 * floor
     with pytest.warns(gsopt.ConvergenceWarning, match="does not come down to the budget"):
         assert case.solve(thin, B, 0.9 * floor).status == Status.INFEASIBLE

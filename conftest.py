@@ -1,6 +1,9 @@
 """Settings for the tests and the doctests."""
 
+import atexit
 import os
+import shutil
+import tempfile
 from importlib import metadata
 
 # The tests spend their time compiling, so they ask for quick code generation, not quick code.
@@ -8,6 +11,10 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get
 os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false" * (
     metadata.version("jaxlib").startswith("0.10.")  # an unknown flag is fatal
 )
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # shared by the workers and their subprocesses
+    cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="gsopt-tests-")
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

@@ -15,7 +15,7 @@ from gsopt.sweep import instances
 
 NOISES = {1: "laplace", 2: "gaussian", np.inf: "uniform"}
 #: By r: lam at noise 0.001, and at noise 0.01. They were tuned on seeds from 1000.
-LAMS = {1: (0.3, 0.5), 2: (1e-3, 2e-2), np.inf: (2e-3, 5e-3)}
+LAMS = {1: (0.3, 0.8), 2: (1e-3, 1e-2), np.inf: (2e-3, 5e-3)}
 
 
 @partial(jax.jit, static_argnames=("m", "kind"))

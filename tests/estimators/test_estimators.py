@@ -33,7 +33,7 @@ LASSO = penalties.GroupLasso(0.002)
         GroupSparseRegressor(),
         GroupSparseClassifier(),
         GroupSparseRegressorCV(num=4, cv=2),
-        GroupSparseClassifierCV(lams=[0.1, 0.01], cv=2),
+        GroupSparseClassifierCV(lams=[0.1, 0.05], cv=2),
         SparseRepresentationClassifier(),
     ],
     ids=lambda estimator: type(estimator).__name__,

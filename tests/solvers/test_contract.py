@@ -78,6 +78,7 @@ CASES |= {name: Case("best_subset", getattr(solvers, name)()) for name in SUBSET
 CASES |= {name: Case("penalized", getattr(solvers, name)()) for name in ("PGM", "IRL1", "InISSAPL")}
 CASES |= {name: Case("constrained", getattr(solvers, name)()) for name in ("GIR", "SPA")}
 CASES["shrinking"] = Case("penalized", solvers.InISSAPL(inner="working_set"))
+CASES["LocalSearch"].method = solvers.LocalSearch(rivals=8, patience=4)
 CASES["IWT"] = Case("penalized", solvers.IWT(), trimmed)
 
 

@@ -1,6 +1,7 @@
 """The `gsopt` command."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -20,6 +21,8 @@ RESUME = "saved trials are safe, and the same command resumes"
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.action(arguments)
     except (ValueError, TypeError) as error:

@@ -50,7 +50,9 @@ def shrink_support(problem: Problem, penalty: Penalty, anchor: Array, first_tol:
             point,
             point.x,
             objective,
-            jnp.maximum(jnp.minimum(state.tol / 4, error / 10), eps(error) ** 2),  # a gap is a square
+            jnp.maximum(
+                jnp.minimum(state.tol / 4, error / 10), eps(error) ** 2
+            ),  # a gap is a square
             result.curvature,
             result.working_set,
             progress,

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -118,7 +119,9 @@ def _table(path: Path) -> Iterator[tuple[int, list[str]]]:
             counted = [cell for cell in cells if cell] == [
                 *map(str, range(len(cells) - (not cells[0])))
             ]
-            if not any(map(_is_number, cells)) or (counted and len(cells) > 2):
+            if not any(_is_number(cell.replace(",", "")) for cell in cells) or (
+                counted and len(cells) > 2
+            ):
                 named_rows = not cells[0]
                 continue
         started = True
@@ -134,11 +137,17 @@ def _split_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
             delimiter = next((mark for mark in ";\t," if mark in line), " ")
             line = line.strip("\r\n\x1a ").replace("\u2212", "-")
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            cells = [cell.strip().replace(",", ".") for cell in cells]  # decimal commas
+            cells = [_with_point(cell.strip(), delimiter) for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            if cells and not line.startswith("# "):  # a comment, unlike a spreadsheet's #DIV/0!
                 yield number, cells
+
+
+def _with_point(cell: str, delimiter: str) -> str:
+    """A decimal comma as a point. A cell like "1,200" stays, as it could mean thousands."""
+    unclear = delimiter == "," and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)
+    return cell if unclear or "." in cell else cell.replace(",", ".")
 
 
 def _is_number(cell: str) -> bool:

@@ -11,7 +11,7 @@ from gsopt import losses, penalties, problems, solvers
 from gsopt._checks import check_choice, check_flag, check_range
 from gsopt.groups import Groups, keep_largest
 from gsopt.solution import Solution
-from gsopt.sweep._text import check_keys
+from gsopt.sweep._text import check_keys, is_one_line
 from gsopt.sweep.instances import NOISES
 
 KEYS = ("solver", "label", "loss", "penalty", "tol", "max_steps", "project", "s_offset")
@@ -36,7 +36,7 @@ class Method:
         if "penalty" in table:
             shown.insert(0, _build(table["penalty"], "penalty", penalties)[0].__name__)
         self.label = table.get("label", f"{name} ({', '.join(shown)})" if shown else name)
-        if not (isinstance(self.label, str) and self.label.isprintable() and self.label.strip()):
+        if not (isinstance(self.label, str) and is_one_line(self.label)):
             raise ValueError(f"label must be one line of text, not {self.label!r}")
         self.label = self.label.strip()
         check_range(len(self.label), "the length of label", "[1, 200]")

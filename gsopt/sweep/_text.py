@@ -31,6 +31,11 @@ def as_cell(text: str) -> str:
     return "'" + text if text.startswith(("=", "+", "-", "@", "'")) else text
 
 
+def is_one_line(text: str) -> bool:
+    """Whether it has something to show, and no control character or line break."""
+    return bool(text.strip()) and not re.search("[\x00-\x1f\x7f-\x9f\u2028\u2029]", text)
+
+
 def slug(text: str) -> str:
     """A piece of a file name."""
     return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40]

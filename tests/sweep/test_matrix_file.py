@@ -39,6 +39,8 @@ def write_huge_header(path):
     [
         ("a.csv", lambda path: path.write_text("1,2\n3\n"), "line 2 has 1 values"),
         ("a.csv", lambda path: path.write_text("1,2\n3,NA\n"), "line 2 holds 'NA'"),
+        ("a.csv", lambda path: path.write_text("1,2\n#DIV/0!,4\n"), "line 2 holds '#DIV/0!'"),
+        ("a.csv", lambda path: path.write_text('"1,200","3,400"\n5,6\n'), "line 1 holds '1,200'"),
         ("a.csv", lambda path: path.write_text("1,2\n3,nan\n"), "NaN"),
         ("a.npy", lambda path: np.save(path, A.astype(object)), "real numbers"),
         ("a.npy", write_huge_header, "past the limit"),

@@ -182,3 +182,10 @@ def test_bench_reports(capsys):
     code, output = command(capsys, "bench")
     assert code == 0
     assert "trials per second" in output.out and jax.__version__ in output.out
+
+
+def test_a_label_is_any_one_line():
+    label = "\u03bb\u00a0= 1"
+    assert Config(config(method=[{"solver": "HIWT", "label": label}])).methods[0].label == label
+    with pytest.raises(ValueError, match="label must be one line"):
+        Config(config(method=[{"solver": "HIWT", "label": "a\nb"}]))

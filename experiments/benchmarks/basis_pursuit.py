@@ -9,7 +9,7 @@ import numpy as np
 import spgl1
 
 import gsopt
-from experiments.problems import Problem
+from experiments.problems import PATHS, Problem
 from experiments.study import Row, Study, race, relative_error
 from gsopt import losses, penalties
 
@@ -29,10 +29,11 @@ def theirs(tol: float, drawn: Any) -> Any:
 
 def speed(study: Study) -> Iterator[Row]:
     """Each solver runs at the loosest tolerance that comes within 1e-4 of the exact minimiser."""
-    for columns in (4, 1):
+    small = Problem(500, 2500, 1, 80, 0)
+    for problem, columns in ((small, 4), (small, 1), (PATHS["L1"], 4), (PATHS["L1"], 1)):
         drawn = []
-        for seed in range(3):
-            A, _, x = Problem(500, 2500, 1, 80, 0).draw(seed)
+        for seed in range(5):
+            A, _, x = problem.draw(seed)
             rng = np.random.default_rng(seed)
             signal = (x != 0)[:, None] * rng.normal(size=(len(x), columns))
             b = (A @ signal + 0.01 * rng.normal(size=(500, columns))).squeeze()
@@ -46,6 +47,7 @@ def speed(study: Study) -> Iterator[Row]:
         warm, compiling, results = race(runners, drawn)
         for name in runners:
             yield {
+                "n": problem.n,
                 "right-hand sides": columns,
                 "solver": name,
                 "distance": relative_error(results[name][0], exact),

@@ -108,7 +108,11 @@ class Operator(Node, abc.ABC):
 
 
 def by_column(function: Any, values: Array) -> Array:
-    return function(values) if values.ndim == 1 else jax.vmap(function, 1, 1)(values)
+    if values.ndim == 1:
+        return function(values)
+    # Without barriers XLA folds the transposes into a product that a CPU runs 4 times slower.
+    barrier = lax.optimization_barrier
+    return barrier(jax.vmap(function)(barrier(values.T))).T
 
 
 @jax.jit

@@ -53,6 +53,11 @@ class Ball(NamedTuple):
     def scale(self) -> Array:
         return self.norm(self.squares.b)
 
+    @property
+    def resolved(self) -> Array:
+        """Whether rounding can tell the radius from 0."""
+        return self.radius > 100 * eps(self.radius) * self.scale
+
     def margin(self, tol: Array) -> Array:
         """How far inside to aim, so that an iterate that is close enough is feasible."""
         floor = 8 * eps(tol) * self.scale
@@ -97,8 +102,7 @@ def kkt_residual(
     # Where the penalty is flat, the multiplier is 0 and the budget need not bind.
     flat = tangent._value(point.x, problem.groups) == 0
     error = jnp.where(flat, divide(jnp.maximum(excess, 0), ball.scale), error)
-    resolved = ball.radius > 100 * eps(error) * ball.scale
-    feasible = ~resolved | (excess <= -ball.margin(problem.tol) / 4)
+    feasible = ~ball.resolved | (excess <= -ball.margin(problem.tol) / 4)
     return jnp.where(feasible, error, jnp.maximum(error, 2 * problem.tol))
 
 
@@ -114,5 +118,5 @@ def cannot_meet(problem: Problem, point: Point, penalty: Penalty, budget: Array)
 def prune(problem: Problem, x: Array, ball: Ball) -> Array:
     """Zero the groups that a budget of 0 leaves decaying below the tolerance."""
     sizes = problem.groups.norms(x) * jnp.sqrt(problem.metric)
-    floor = jnp.where(ball.radius > 100 * eps(x) * ball.scale, 0, problem.tol * ball.scale / 4)
+    floor = jnp.where(ball.resolved, 0, problem.tol * ball.scale / 4)
     return problem.groups._keep(x, ~(sizes < floor))

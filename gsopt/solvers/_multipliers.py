@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from gsopt._numerics import divide, eps, inner
+from gsopt._numerics import batch_max, divide, eps, inner
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Point
 from gsopt.penalties._base import Penalty
@@ -34,9 +34,10 @@ class Overshoot(LeastSquares):
 
 
 class _Round(NamedTuple):
-    point: Point  # its gradient is A^T of the dual vector
+    point: Point  # its gradient is that of the next subproblem
     ball: Ball
     shift: Array  # the dual vector as a residual
+    shift_gradient: Array  # A^T of it
     lam: Array
     gap: Array  # how far the last round moved the shift, over ||b||
     curvature: Array
@@ -90,10 +91,19 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         chosen = likely_groups(inner_problem, tangent, state.curvature)
         result = solve_restricted(inner_problem, tangent, chosen, solve)
         point = result.point
-        shift = Ball(shifted, aim).overshoot(shifted._residual(point.prediction))
+        pushed = shifted._residual(point.prediction)
+        shift = Ball(shifted, aim).overshoot(pushed)
         gap = divide(ball.norm(shift - state.shift), ball.scale)
 
-        fit = squares._at(point.x)  # afresh, as pruning may have moved the prediction
+        # The shift is a share of residual + old shift, so the fit's gradient needs no product,
+        # unless the weights changed or pruning moved the prediction.
+        share = divide(ball.norm(shift), ball.norm(pushed))
+        value, gradient = squares._fit(point.prediction)[0], divide(point.gradient, share)
+        fit = lax.cond(
+            batch_max(~(ball.resolved & (share > 0.01) & isinstance(loss, LeastSquares))),
+            lambda: squares._at(point.x),
+            lambda: point._replace(value=value, gradient=gradient - state.shift_gradient),
+        )
         rounds = state.rounds + 1
         new_ball = Ball.inside(loss, fit.prediction, budget, pull_in=rounds < GRADUATION)
         exact = penalty._tangent(point.x, groups)
@@ -126,17 +136,13 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         outside = jnp.maximum(
             1 - divide(aim, ball.norm(squares._residual(fit.prediction) + factor * shift), 1), 0
         )
-        point = point._replace(
-            gradient=jnp.where(
-                outside > 0,
-                outside * (fit.gradient + factor * point.gradient),
-                factor * point.gradient,
-            )
-        )
+        shift_gradient = factor * point.gradient
+        gradient = jnp.where(outside > 0, outside * (fit.gradient + shift_gradient), shift_gradient)
         return _Round(
-            point,
+            point._replace(gradient=gradient),
             stripped(new_ball),
             factor * shift,
+            shift_gradient,
             factor * state.lam,
             gap,
             result.curvature,
@@ -158,6 +164,7 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         point,
         stripped(first_ball),
         0 * start.prediction,
+        0 * start.x,
         jnp.where(lam > 0, lam, 1),
         1 + 0 * lam,
         problem.curvature,

@@ -13,7 +13,7 @@ from gsopt.groups import Gathered
 from gsopt.operators import Operator
 from gsopt.operators._matrices import Dense
 from gsopt.operators._shelf import Shelf
-from gsopt.operators._views import Scaled
+from gsopt.operators._views import LaidOut, Layout, Scaled
 from gsopt.solvers._base import Problem
 
 T = TypeVar("T")
@@ -62,10 +62,13 @@ class Subproblem:
         return penalty if self.gathered is None else penalty._take(self.gathered.members)
 
 
-def capacities(problem: Problem, largest: float, fractions: Sequence[float]) -> list[int]:
+def capacities(
+    problem: Problem, largest: float, fractions: Sequence[float], source: Operator | None = None
+) -> list[int]:
     """Column counts to compile for, rising to `largest` times the rows or half of all columns."""
-    rows, columns = problem.loss._operator.shape
-    if not problem.loss._operator._gathers or rows * columns < SMALL:
+    source = source or problem.loss._operator
+    rows, columns = source.shape
+    if not source._gathers or rows * columns < SMALL:
         return []
     limit = min(largest * rows, columns / 2)
     sizes = sorted({int(limit * fraction) for fraction in fractions})
@@ -105,13 +108,12 @@ class WorkingSet(NamedTuple):
     @classmethod
     def empty(cls, problem: Problem) -> "WorkingSet | None":
         """None where gathering does not pay."""
-        groups, sizes = problem.groups, capacities(problem, 4, [1])
+        source, width = _source(problem)
+        groups, sizes = problem.groups, capacities(problem, 4, [1], source)
         if not sizes:
             return None
-        gathered = groups._empty(sizes[0])
-        shelf = Shelf.empty(
-            problem.loss._operator.shape[0], gathered.groups.n, problem.start.x.dtype
-        )
+        gathered = groups._empty(sizes[0] * width)
+        shelf = Shelf.empty(source.shape[0], gathered.groups.n // width, problem.start.x.dtype)
         return cls(jnp.zeros(groups.count, bool), gathered, shelf)
 
     def solve_on(
@@ -127,11 +129,23 @@ class WorkingSet(NamedTuple):
         )
         joining = chosen & ~held & fits
         gathered = groups._append(gathered, joining)
-        first, used = groups._width(held), groups._width(held | joining)
-        shelf = self.shelf.stocked(problem.loss._operator, gathered.columns, first, used)
+        source, width = _source(problem)
+        first, used = groups._width(held) // width, groups._width(held | joining) // width
+        shelf = self.shelf.stocked(source, gathered.columns[::width] // width, first, used)
+        layout = Layout(None, (shelf.shape[1], width), False)
+        operator = shelf if width == 1 else LaidOut(shelf, layout, width * shelf.shape[0])
         result = lax.cond(
             batch_max(~fits),
             lambda: solve(Subproblem(problem, chosen)),
-            lambda: solve(Subproblem(problem, chosen, gathered, shelf)),
+            lambda: solve(Subproblem(problem, chosen, gathered, operator)),
         )
         return result, WorkingSet(held | joining, gathered, shelf)
+
+
+def _source(problem: Problem) -> tuple[Operator, int]:
+    """The operator whose columns are stored, and the number of right-hand sides that share them."""
+    operator = problem.loss._operator
+    if not isinstance(operator, LaidOut) or operator.layout.complex:
+        return operator, 1
+    shared = operator.layout.copies is None
+    return (operator.inner, operator.layout.width) if shared else (operator, 1)

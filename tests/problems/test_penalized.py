@@ -75,6 +75,15 @@ def test_latent_overlap_matches_cvxpy(x64):
     assert fit.objective == pytest.approx(best, rel=1e-6)
 
 
+def test_right_hand_sides_on_gathered_columns_meet_the_kkt_conditions():
+    A, b, _ = WIDE
+    b, labels = np.column_stack([b, np.roll(b, 1)]), np.arange(1000) % 300
+    fit = gsopt.penalized(losses.LeastSquares(A, b), labels, P.GroupLasso(1.0), tol=1e-6)
+    pulls = np.bincount(labels, np.sum((A.T @ (A @ fit.x - b)) ** 2, 1)) ** 0.5
+    assert 5 < fit.support.sum() < 100 and pulls.max() < 1.001
+    np.testing.assert_allclose(pulls[fit.support], 1, atol=1e-3)
+
+
 def test_tol_bounds_the_distance_to_the_optimum(x64):
     A, b, _ = WIDE
     x = cp.Variable(1000)

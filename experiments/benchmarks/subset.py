@@ -129,16 +129,26 @@ for s in range(20, 37, 2):
         found += problem.found({solve}, x)
 print(found / 900)
 """
+SWEEP = """
+import tempfile, gsopt
+instance = dict(n=800, m=200, group_size=4, s=[*range(20, 37, 2)], noise=0.1, amplitude="uniform")
+config = dict(instance=instance, run=dict(trials=100), method=[dict(solver="default")])
+with tempfile.TemporaryDirectory() as out:
+    rows = gsopt.sweep.run(config, out, progress=False, figures=False)
+print(sum(row["success"] for row in rows) / 9)
+"""
 
 
 def whole(study: Study) -> Iterator[Row]:
     """The paper's curve, 9 levels of 100 trials, as a new process with no compilation cache."""
-    for name, setup, solve in (
-        ("abess", "", "abess(problem, A, b)"),
-        ("gsopt", "import gsopt", "gsopt.best_subset(gsopt.losses.LeastSquares(A, b), 4, s).x"),
+    solve = "gsopt.best_subset(gsopt.losses.LeastSquares(A, b), 4, s).x"
+    for name, program in (
+        ("abess loop", LOOP.format(setup="", solve="abess(problem, A, b)")),
+        ("gsopt loop", LOOP.format(setup="import gsopt", solve=solve)),
+        ("gsopt sweep", SWEEP),
     ):
-        seconds, _, found = process("-c", LOOP.format(setup=setup, solve=solve))
-        yield {"loop over": name, "seconds": seconds, "exact": float(found)}
+        seconds, _, found = process("-c", program)
+        yield {"program": name, "seconds": seconds, "exact": float(found)}
 
 
 def least_loss(A: np.ndarray, b: np.ndarray, labels: np.ndarray, s: int) -> float:

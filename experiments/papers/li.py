@@ -49,7 +49,8 @@ def time_methods(
 
 def figure2(study: Study) -> Iterator[Row]:
     """The time of a path of 20 lams, over that of IRL1 without screening."""
-    for ax, n in zip(study.panels(2), (2000, 10_000), strict=True):
+    sizes = [int(n) for n in study.sizes.split(",")]
+    for ax, n in zip(np.ravel(study.panels(len(sizes))), sizes, strict=True):
         loss = synthetic(n)
         for place, (q, p) in enumerate(((1 / 2, 2), (1 / 2, 1), (2 / 3, 2))):
             warm, compiling, fits = time_methods(loss, RATIOS, METHODS, q, p)
@@ -168,4 +169,4 @@ def figure4(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(figure2, figure3, table1, figure4, data=None, thin=1)
+    Study(figure2, figure3, table1, figure4, data=None, thin=1, sizes="2000,10000")

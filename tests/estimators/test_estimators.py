@@ -33,8 +33,8 @@ LASSO = penalties.GroupLasso(0.002)
         GroupSparseRegressor(),
         GroupSparseClassifier(),
         GroupSparseRegressorCV(num=4, cv=2),
-        GroupSparseClassifierCV(lams=[0.1, 0.05], cv=2),
-        SparseRepresentationClassifier(),
+        pytest.param(GroupSparseClassifierCV(lams=[0.1, 0.05], cv=2), marks=pytest.mark.slow),
+        pytest.param(SparseRepresentationClassifier(), marks=pytest.mark.slow),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

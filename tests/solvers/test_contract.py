@@ -80,12 +80,17 @@ CASES |= {name: Case("constrained", getattr(solvers, name)()) for name in ("GIR"
 CASES["shrinking"] = Case("penalized", solvers.InISSAPL(inner="working_set"))
 CASES["LocalSearch"].method = solvers.LocalSearch(rivals=8, patience=4)
 CASES["IWT"] = Case("penalized", solvers.IWT(), trimmed)
+#: Where a test compiles a shape of its own, the quick run takes only these.
+MAIN = ("best_subset", "penalized", "constrained", "HIWT")
 
 
-def each(*kinds, but=()):
+def each(*kinds, but=(), quick=CASES):
+    def marks(name):
+        return [pytest.mark.xdist_group(name)] + [pytest.mark.slow] * (name not in quick)
+
     chosen = [name for name, case in CASES.items() if case.kind in (kinds or [case.kind])]
     cases = [
-        pytest.param(CASES[name], id=name, marks=pytest.mark.xdist_group(name))
+        pytest.param(CASES[name], id=name, marks=marks(name))
         for name in chosen
         if name not in but
     ]
@@ -215,7 +220,7 @@ def test_integer_weights_repeat_rows(case, x64):
     assert weighted.objective == pytest.approx(float(repeated.objective), rel=1e-3)
 
 
-@each(but=["VAMP", "IWT"])
+@each(but=["VAMP", "IWT"], quick=MAIN)
 def test_complex_answers_rotate_with_b(case):
     matrix, truth = A + 1j * instance(1, dtype=np.float32)[0], X * np.exp(1j * np.arange(N))
     b = np.complex64(matrix @ truth + (B - A @ X))
@@ -320,7 +325,7 @@ def test_extreme_budgets(case):
         assert case.solve(thin, B, 0.9 * floor).status == Status.INFEASIBLE
 
 
-@each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"])
+@each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"], quick=MAIN)
 def test_label_codings_and_separable_classes(case):
     setting = {"best_subset": 1, "penalized": 0.5, "constrained": 30.0}[case.kind]
     labels = B + np.random.default_rng(0).normal(size=M) > 0

@@ -34,7 +34,7 @@ def cauchy(A: Any, b: Any) -> Any:
 
 def table(study: Study, make_loss: Any, eps: float, runs: dict[str, Row]) -> Iterator[Row]:
     """The budget is 1.2 times the loss of the noise, which the paper gives its solvers too."""
-    found: dict[str, list[Any]] = {name: [] for name in runs}
+    found: dict[str, list[Any]] = {}
     compiling = {}
     for seed in range(study.instances):
         A, b, x = draw(study.size, seed, study.noise)
@@ -59,7 +59,7 @@ def table(study: Study, make_loss: Any, eps: float, runs: dict[str, Row]) -> Ite
             seconds, fit = clock(solve)
             exact = np.array_equal(fit.x != 0, x != 0)
             slack = float(loss(fit.x)) / budget - 1
-            found[name].append(
+            found.setdefault(name, []).append(
                 (relative_error(fit.x, x), exact, fit.steps, seconds, fit.objective, slack)
             )
     for name, results in found.items():

@@ -23,6 +23,7 @@ from gsopt.solution import Solution
 from gsopt.solvers import Auto
 from gsopt.solvers._base import Problem
 from gsopt.solvers._linear import group_curvature
+from gsopt.solvers._recall import Recall
 from gsopt.solvers._refit import refit
 from gsopt.solvers._rounds import largest_lam
 from gsopt.solvers._working_set import WorkingSet
@@ -164,7 +165,11 @@ def _over_lams(request: Request, lams: Array, relative: bool = False) -> Outcome
     unknown = (problem.start, jnp.full_like(lams[0], jnp.nan))
     left = {}
     if isinstance(method, Auto) and request.penalty._separable:
-        left = {"working_set": WorkingSet.empty(problem), "last_curvature": problem.curvature}
+        recall = Recall.empty(problem, request.penalty) if request.penalty._convex else None
+        left = {
+            "working_set": WorkingSet.empty(problem, recall),
+            "last_curvature": problem.curvature,
+        }
     return _in_order(step, (unknown, unknown, left), lams, -lams)
 
 

@@ -18,11 +18,14 @@ from gsopt.solvers._base import Problem, Result, Solver
 from gsopt.solvers._certificates import absolute_gap, prox_residual, tangent_residual
 from gsopt.solvers._descent import descend
 from gsopt.solvers._loop import Progress, iterate
+from gsopt.solvers._recall import Recall
 from gsopt.solvers._restricted import solve_restricted
 from gsopt.solvers._rounds import solve_in_rounds
 from gsopt.solvers._working_set import WorkingSet
 
 FIRST_WORKING_SET = 100
+#: The first lasso only gives a start, so its gap may be this many times lam over lam_max.
+FIRST_GAP = 0.3
 
 
 class _Outer(NamedTuple):
@@ -134,6 +137,7 @@ class IRL1(Solver):
             start, spent = _first_lasso(problem, penalty, smoothing)[:3:2]
         error = tangent_residual(problem, start, penalty)
         none = jnp.zeros(groups.count, bool).sum()
+        gathers = self.screening or self.working_set
         first = _Outer(
             start,
             start.value,
@@ -141,7 +145,7 @@ class IRL1(Solver):
             self.decay * smoothing,
             jnp.maximum(0.1 * error, 0.3 * problem.tol),
             problem.curvature,
-            WorkingSet.empty(problem) if self.screening or self.working_set else None,
+            WorkingSet.empty(problem, Recall.empty(problem, penalty)) if gathers else None,
             Progress.at(error),
             none,
             none,
@@ -230,7 +234,8 @@ def _first_lasso(problem: Problem, penalty: ConcavePenalty, smoothing: Array) ->
     chord = penalty._lasso(jnp.full(groups.count, penalty._profile(size) / size), groups)
     lasso = select(smoothing > 0, chord, penalty._tangent(0 * problem.start.x, groups))
     ratio = problem.relative(jnp.where(lasso.weights < jnp.inf, lasso.weights, 0))
-    rough = problem.restarted(problem.start, jnp.maximum(1e-3 * jnp.minimum(ratio, 1), problem.tol))
+    tol = jnp.maximum(FIRST_GAP * jnp.minimum(ratio, 1), problem.tol)
+    rough = problem.restarted(problem.start, tol)
     given = groups.support(problem.start.x).any()
     return solve_in_rounds(rough._replace(max_steps=jnp.where(given, 0, rough.max_steps)), lasso)
 

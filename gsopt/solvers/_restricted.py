@@ -22,16 +22,19 @@ def solve_restricted(
     def solve_part(sub: Subproblem) -> Result:
         start = sub.problem.loss._at(sub.pack(problem.start.x))
         result = solve(sub.problem._replace(start=start), sub.pack_penalty(penalty))
-        # The part's gradient has another shape, and the whole one is taken below.
-        x = sub.unpack(result.point.x)
-        return result._replace(point=result.point._replace(x=x, gradient=x))
+        x, gradient = sub.unpack(result.point.x), sub.unpack(result.point.gradient)
+        return result._replace(point=result.point._replace(x=x, gradient=gradient))
 
     working_set: WorkingSet | None = problem.working_set
     if working_set is None:
         result = solve_part(Subproblem(problem, chosen))
     else:
         result, working_set = working_set.solve_on(problem, chosen, solve_part)
-    point = problem.loss._at(result.point.x, result.point.prediction)
+    if working_set is None or working_set.recall is None:
+        point = problem.loss._at(result.point.x, result.point.prediction)
+    else:
+        point, recall = working_set.recall.complete(problem, penalty, result.point, chosen)
+        working_set = working_set._replace(recall=recall)
     return result._replace(point=point, working_set=working_set)
 
 

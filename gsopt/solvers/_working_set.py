@@ -15,6 +15,7 @@ from gsopt.operators._matrices import Dense
 from gsopt.operators._shelf import Shelf
 from gsopt.operators._views import LaidOut, Layout, Scaled
 from gsopt.solvers._base import Problem
+from gsopt.solvers._recall import Recall
 
 T = TypeVar("T")
 
@@ -104,9 +105,10 @@ class WorkingSet(NamedTuple):
     held: Array  # per group
     gathered: Gathered
     shelf: Shelf
+    recall: Recall | None
 
     @classmethod
-    def empty(cls, problem: Problem) -> "WorkingSet | None":
+    def empty(cls, problem: Problem, recall: Recall | None = None) -> "WorkingSet | None":
         """None where gathering does not pay."""
         source, width = _source(problem)
         groups, sizes = problem.groups, capacities(problem, 4, [1], source)
@@ -114,7 +116,7 @@ class WorkingSet(NamedTuple):
             return None
         gathered = groups._empty(sizes[0] * width)
         shelf = Shelf.empty(source.shape[0], gathered.groups.n // width, problem.start.x.dtype)
-        return cls(jnp.zeros(groups.count, bool), gathered, shelf)
+        return cls(jnp.zeros(groups.count, bool), gathered, shelf, recall)
 
     def solve_on(
         self, problem: Problem, chosen: Array, solve: Callable[[Subproblem], T]
@@ -139,7 +141,7 @@ class WorkingSet(NamedTuple):
             lambda: solve(Subproblem(problem, chosen)),
             lambda: solve(Subproblem(problem, chosen, gathered, operator)),
         )
-        return result, WorkingSet(held | joining, gathered, shelf)
+        return result, WorkingSet(held | joining, gathered, shelf, self.recall)
 
 
 def _source(problem: Problem) -> tuple[Operator, int]:

@@ -90,9 +90,7 @@ def each(*kinds, but=(), quick=CASES):
 
     chosen = [name for name, case in CASES.items() if case.kind in (kinds or [case.kind])]
     cases = [
-        pytest.param(CASES[name], id=name, marks=marks(name))
-        for name in chosen
-        if name not in but
+        pytest.param(CASES[name], id=name, marks=marks(name)) for name in chosen if name not in but
     ]
     return pytest.mark.parametrize("case", cases)
 

@@ -26,7 +26,10 @@ def ssim(x: np.ndarray, truth: np.ndarray, window: int = 100) -> float:
 
 
 def table4(study: Study) -> Iterator[Row]:
-    """The trimmed lasso that spares a tenth of the groups, on epochs from all channels."""
+    """The trimmed lasso that spares a tenth of the groups, on epochs from all channels.
+
+    lam was tuned on other epochs, with another sensing matrix.
+    """
     epochs = load(study.data, "eeglab_epochs.npz")["data"].transpose(0, 2, 1).reshape(-1, 384)
     epochs = np.random.default_rng(study.seed).permutation(epochs)[: study.epochs]
     sensing = np.asarray(instances.matrix(jax.random.key(0), 192, 384, "binary", density=15 / 192))
@@ -56,4 +59,4 @@ def table4(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(table4, data=None, epochs=400, seed=0, lam=0.003)
+    Study(table4, data=None, epochs=400, seed=0, lam=0.001)

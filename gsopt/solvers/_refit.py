@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import dot, eps, norm
+from gsopt._numerics import dot, eps, inner, norm
 from gsopt.losses import LeastSquares
-from gsopt.losses._base import Loss, Point
+from gsopt.losses._base import Point
 from gsopt.solvers._base import Problem
 from gsopt.solvers._linear import conjugate_gradients, hessian
 from gsopt.solvers._loop import iterate
@@ -63,7 +63,7 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
         )
         length: Any = 1.0
         if not quadratic:
-            length = _backtrack(loss, state, operator.apply(direction), dot(gradient, direction))
+            length = _backtrack(problem, state, operator.apply(direction), dot(gradient, direction))
         new = loss._at(state.x + length * direction)
         # A full step leaves about `forcing` times itself, unless the loss is still collapsing.
         settled = (length == 1) & (jnp.abs(new.value) > jnp.abs(state.objective) / 100)
@@ -79,13 +79,18 @@ def newton(problem: Problem, x: Array) -> tuple[Array, Array]:
     return end.x, end.prediction
 
 
-def _backtrack(loss: Loss, state: _Newton, shift: Array, descent: Array) -> Array:
-    """The first of 1, 1/2, 1/4, ... that passes Armijo's test, or 0."""
+def _backtrack(problem: Problem, state: _Newton, shift: Array, descent: Array) -> Array:
+    """The first of 1, 1/2, 1/4, ... that passes Armijo's test, or 0.
+
+    A small loss may round as coarsely as the loss at 0. Within that blur, the slope decides.
+    """
     allowed = state.objective + 16 * eps(shift) * jnp.abs(state.objective)
+    blurred = allowed + 16 * eps(shift) * problem.loss_scale
 
     def fails(length: Array) -> Array:
-        value = loss._fit(state.prediction + length * shift)[0]
-        return ~(value <= allowed + 1e-4 * length * descent) & (length > 0)
+        value, slope = problem.loss._fit(state.prediction + length * shift)
+        level = (value <= blurred) & (inner(slope, shift) <= -0.8 * descent)
+        return ~((value <= allowed + 1e-4 * length * descent) | level) & (length > 0)
 
     def halve(length: Array) -> Array:
         return jnp.where(length > 1e-9, length / 2, 0)

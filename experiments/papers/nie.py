@@ -1,6 +1,7 @@
 """Nie et al., Tables 1 to 5, at (m, n, s) = size * (540, 2560, 80); and robust losses."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,16 +16,17 @@ NOISE, DELTA = 0.005, 0.05
 NOISES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "Gaussian": lambda rng, m: NOISE * rng.normal(size=m),
     "Cauchy": lambda rng, m: NOISE * rng.standard_cauchy(m),
+    "wide Cauchy": lambda rng, m: 4 * NOISE * rng.standard_cauchy(m),
     "10% outliers": lambda rng, m: rng.normal(size=m) * np.where(np.arange(m) < m / 10, 20, NOISE),
 }
 #: The paper stops on a change of 1e-4; this KKT residual gives the same error.
 TOL = 1e-3
 
 
-def draw(size: float, seed: int, noise: str = "Gaussian") -> tuple[Any, np.ndarray, np.ndarray]:
-    rng, (m, n, s) = np.random.default_rng(seed), (round(size * k) for k in (540, 2560, 80))
+def draw(size: float, seed: int, noise: str = "Gaussian", s: int = 0) -> tuple[Any, Any, Any]:
+    rng, (m, n, usual) = np.random.default_rng(seed), (round(size * k) for k in (540, 2560, 80))
     A = rng.standard_normal((m, n), np.float32)
-    x = np.float32(rng.normal(size=n) * np.repeat(rng.permutation(n // 2) < s, 2))
+    x = np.float32(rng.normal(size=n) * np.repeat(rng.permutation(n // 2) < (s or usual), 2))
     return jax.device_put(A), np.float32(A @ x + NOISES[noise](rng, m)), x
 
 
@@ -145,23 +147,34 @@ def largest(study: Study) -> Iterator[Row]:
 
 
 def robust(study: Study) -> Iterator[Row]:
+    """The median error of 5 instances of 270 x 1280, up to the paper's 40 active groups."""
     kinds = {
         "least squares": losses.LeastSquares,
         "Huber": lambda A, b: losses.Huber(A, b, 0.01),
         "Cauchy": cauchy,
         "Tukey": lambda A, b: losses.Tukey(A, b, 0.2),
     }
-    for ax, noise in zip(study.panels(2), ("Cauchy", "10% outliers"), strict=True):
-        errors = {name: [] for name in kinds}
-        for seed in range(10):
-            A, b, x = draw(0.5, seed, noise)
-            for name, kind in kinds.items():
-                loss = kind(A, b)
-                fit = gsopt.constrained(loss, 2, penalties.GroupLog(), 1.02 * loss(x), tol=TOL)
-                errors[name].append(relative_error(fit.x, x))
-        ax.boxplot(errors.values(), tick_labels=list(errors))
-        ax.set(yscale="log", ylabel="relative error", title=f"noise: {noise}")
-        yield {"noise": noise} | {name: float(np.median(found)) for name, found in errors.items()}
+
+    @partial(jax.jit, static_argnums=0)
+    def solve(kind: Any, A: Any, b: Any, x: Any) -> Any:
+        loss, penalty = kind(A, b), penalties.GroupLog()
+        return gsopt.constrained(loss, 2, penalty, 1.02 * loss(x), tol=TOL, max_steps=5000).x
+
+    levels = (10, 20, 30, 40)
+    for ax, noise in zip(study.panels(2), ("wide Cauchy", "10% outliers"), strict=True):
+        for name, kind in kinds.items():
+            drawn = [[draw(0.5, seed, noise, s) for seed in range(5)] for s in levels]
+            errors = np.array(
+                [[relative_error(solve(kind, *d), d[2]) for d in row] for row in drawn]
+            )
+            medians = np.median(errors, 1)
+            ax.plot(levels, medians, marker="o", label=name)
+            ax.fill_between(levels, errors.min(1), errors.max(1), alpha=0.15)
+            yield {"noise": noise, "loss": name} | {
+                f"s = {s}": error for s, error in zip(levels, medians, strict=True)
+            }
+        ax.set(yscale="log", xlabel="active groups", ylabel="relative error", title=noise)
+    ax.legend()
     study.save()
 
 

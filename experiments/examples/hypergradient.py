@@ -56,4 +56,6 @@ def tune(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
+    # Derivatives are only as exact as the solve, and these splines are nearly dependent.
+    jax.config.update("jax_enable_x64", True)
     Study(tune)

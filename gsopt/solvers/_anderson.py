@@ -15,7 +15,8 @@ from gsopt.solvers._engine import MEMORY
 from gsopt.solvers._loop import iterate
 
 DEPTH = 10  # past steps that are mixed
-MAX_STEPS = 300  # then the caller's next round refits the step length
+MIXING_STEPS = 100  # then momentum takes over
+MAX_STEPS = 600  # then the caller's next round refits the step length
 
 
 class _State(NamedTuple):
@@ -27,6 +28,7 @@ class _State(NamedTuple):
     residuals: Array
     gram: Array
     streak: Array  # steps since the last restart
+    clock: Array
     curvature: Array
     steepest: Array  # the largest curvature met along a step
     reference: Array
@@ -40,7 +42,8 @@ def accelerate(
     """Mix past values of the map z -> x - gradient(x) / L, where x = prox(z) (Mai and Johansson).
 
     Mixing before the prox keeps every iterate exactly sparse. A step that does not beat a running
-    mean of the objective is dropped, and the mixing restarts with a larger L.
+    mean of the objective is dropped, and the mixing restarts with a larger L. Mixing crawls along
+    the flat valleys of nearly equal columns, so a long solve goes on with Nesterov's momentum.
     """
     loss, groups, start = problem.loss, problem.groups, problem.start
     metric = groups.expand(problem.metric)
@@ -66,7 +69,10 @@ def accelerate(
         row = dot(residuals, residuals[slot])
         here = jnp.arange(DEPTH) == slot
         gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], state.gram))
-        mixed = start.x + dot(_mixture(gram, state.streak, here), images)
+        run = jnp.minimum(state.streak, state.clock - MIXING_STEPS).astype(x.dtype)
+        momentum = here + divide(run, run + 3) * (1 * here - jnp.roll(here, -1))
+        weights = jnp.where(run < 0, _mixture(gram, state.streak, here), momentum)
+        mixed = start.x + dot(weights, images)
 
         error = certificate(problem, new, penalty, steps)
         moved = length > eps(x) ** 2 * dot(metric * x, x)
@@ -84,6 +90,7 @@ def accelerate(
             residuals,
             gram,
             jnp.where(accept, state.streak + 1, 0),
+            state.clock + 1,
             curvature,
             jnp.where(accept, jnp.maximum(state.steepest, divide(bend, length)), state.steepest),
             jnp.where(accept, MEMORY * state.reference + (1 - MEMORY) * objective, state.reference),
@@ -96,7 +103,7 @@ def accelerate(
     past, none = jnp.zeros((DEPTH, groups.n), start.x.dtype), jnp.int32(0)
     first = _State(
         *(start, objective, error, forward(start, curvature), past, past, past[:, :1] * past[:, 0]),
-        *(none, curvature, 0 * curvature, objective, none, error <= problem.tol),
+        *(none, none, curvature, 0 * curvature, objective, none, error <= problem.tol),
     )
     end, steps, _ = iterate(step, first, jnp.minimum(problem.max_steps, MAX_STEPS))
     fitted = jnp.sqrt(

@@ -2,6 +2,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
 
 import gsopt
 from gsopt import losses, solvers
@@ -232,3 +233,15 @@ def test_bad_arguments():
         gsopt.path(loss, 4)
     with pytest.raises(ValueError, match="lams must be finite"):
         gsopt.path(loss, 4, P.GroupLasso(), lams=[1, -1])
+
+
+def test_the_lasso_converges_on_nearly_equal_columns():
+    X, y = load_breast_cancer(return_X_y=True)
+    X = 2 * (X - X.min(0)) / np.ptp(X, axis=0) - 1
+    u, v = (X[:, side] for side in np.triu_indices(30, 1))
+    A = np.stack([u, v, u * u, v * v, u * v], 2).reshape(len(X), -1)
+    A, y = A - A.mean(0), y - y.mean()
+    lam = 0.01 * np.linalg.norm((y @ A).reshape(-1, 5), axis=1).max()
+    fit = gsopt.penalized(losses.LeastSquares(A, y), 5, P.GroupLasso(lam))
+    pulls = np.linalg.norm(((A @ fit.x - y) @ A).reshape(-1, 5), axis=1)
+    assert pulls.max() < 1.001 * lam and pulls[np.asarray(fit.support)].min() > 0.99 * lam

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._checks import check_range
-from gsopt._numerics import divide, find_root, power, soft_threshold
+from gsopt._numerics import divide, eps, find_root, power, soft_threshold
 from gsopt._tree import static
 from gsopt.groups import Groups
 from gsopt.penalties._concave import Piecewise
@@ -57,9 +57,11 @@ class GroupLq(Piecewise):
         level = strength * self.q * power(norm, self.q - 1)
         gain = (squares - rank * level * level) / 2 - strength * power(norm, self.q)
         gain = jnp.where((norm > 0) & (level <= sizes), jnp.maximum(gain, 0), 0)
-        best = groups.max(gain)
-        level = groups.max(jnp.where(gain == groups.expand(best), level, 0))
-        return groups._keep(soft_threshold(z, groups.expand(level)), best > 0)
+        # Not ==, because XLA may compute the gains twice and round them differently.
+        best = (gain > 0) & (gain >= groups.expand(groups.max(gain)) - 4 * eps(z) * squares)
+        norm = groups.max(jnp.where(best, norm, 0))
+        level = steps * self.lam * self.q * power(norm, self.q - 1)
+        return groups._keep(soft_threshold(z, groups.expand(level)), norm > 0)
 
     def _zeroing_lams(self, z: Array, groups: Groups, steps: Array) -> Array:
         if self.p == 1:

@@ -23,7 +23,8 @@ def group_curvature(problem: Problem, point: Point) -> Array:
     """The loss's curvature, in the metric, along the largest group of the gradient."""
     groups = problem.groups
     norms = groups.norms(point.gradient) / jnp.sqrt(problem.metric)
-    along = groups._keep(divide(point.gradient, norms.max()), norms == norms.max())
+    largest = jnp.arange(groups.count) == norms.argmax()
+    along = groups._keep(divide(point.gradient, norms.max()), largest)
     bend = dot(along, hessian(problem.loss, point.prediction)(along))
     found = divide(bend, dot(groups.expand(problem.metric) * along, along))
     return jnp.where(found > 0, found, problem.curvature)

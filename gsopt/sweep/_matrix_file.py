@@ -85,7 +85,7 @@ def _read_mat(path: Path) -> np.ndarray:
             listed = io.whosmat(file)
             nested = ("cell", "struct", "object", "function", "char")
             name = _choose({name: shape for name, shape, kind in listed if kind not in nested})
-            matrix = io.loadmat(file, variable_names=[name])[name]
+            matrix = io.loadmat(file, variable_names=[name], spmatrix=False)[name]
         except (io.matlab.MatReadError, IndexError):
             raise ValueError("it is not a MATLAB file") from None
     return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -130,7 +130,7 @@ def _active(conditions: Conditions, z: Array) -> Array:
     groups, penalty = conditions.problem.groups, conditions.penalty
     entrywise = getattr(penalty, "p", 2) < 2 or getattr(penalty, "nonnegative", False)
     if entrywise or isinstance(penalty, SparseGroupLasso):
-        return z != 0
+        return jnp.abs(z) > eps(z) * groups.expand(groups.norms(z))
     return groups.expand(groups.support(z))
 
 
@@ -151,9 +151,10 @@ def _respond(conditions: Conditions, z: Array, y: Any, push: Pair) -> Pair:
     energies = conditions.energies
     if conditions.penalty is None:
         active &= energies > 0
-    scale = lax.stop_gradient(
-        active / jnp.sqrt(jnp.where(energies > 0, energies, problem.metric.max()))
-    )
+    else:
+        # A faint column's own scale would blow up the penalty's curvature, and hide all other.
+        energies = problem.groups.expand(problem.metric)
+    scale = lax.stop_gradient(active / jnp.sqrt(jnp.where(active, energies, 1)))
 
     def linearised(here: Conditions, z: Array, scale: Array) -> Callable[[Pair], Pair]:
         curve = jax.linearize(here.residual, z, y)[1]

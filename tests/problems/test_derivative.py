@@ -72,6 +72,20 @@ def test_batched_reverse_mode_agrees_with_forward_mode(name, x64):
         assert not gradients[1:].any()
 
 
+@pytest.mark.parametrize("p", [2, pytest.param(1.5, marks=pytest.mark.slow)])
+def test_a_faint_column_in_an_active_group_does_not_hide_the_derivative(p, x64):
+    faint = losses.LeastSquares(A * np.where(np.arange(40) % 4, 1, 1e-17), B)
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(lam):
+        return gsopt.penalized(faint, 4, P.GroupLasso(lam, p=p), tol=1e-14).x @ PROBE
+
+    expected = float(score(0.2 + 1e-5)[0] - score(0.2 - 1e-5)[0]) / 2e-5
+    assert abs(expected) > 0.01
+    assert score(0.2)[1] == pytest.approx(expected, rel=1e-5)
+
+
 def test_gathered_columns_give_the_textbook_derivative_in_float32():
     A, b, x = instance(m=100, n=800, dtype=np.float32)
 

@@ -9,7 +9,7 @@ from scipy import fft, linalg, sparse
 import gsopt
 from gsopt import losses, penalties, solvers
 from gsopt.operators import DCT, FFT, BlockDiagonal, Function, Wavelet, as_operator
-from tests.support import assert_lowers, error, instance, support_of
+from tests.support import assert_lowers, error, instance, named, slow, support_of
 
 RNG = np.random.default_rng(0)
 A, _, X = instance(m=40, n=64, s=2)
@@ -42,13 +42,18 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("make", "matrix"), FORMS.values(), ids=FORMS)
-def test_products_and_solutions_match_the_dense_form(make, matrix, x64):
+@pytest.mark.parametrize("name", FORMS)
+def test_products_match_the_dense_form(name, x64):
+    make, matrix = FORMS[name]
     operator = as_operator(make())
     x, r = RNG.normal(size=(64, 2)) @ [1, 1j], RNG.normal(size=(len(matrix), 2)) @ [1, 1j]
     np.testing.assert_allclose(operator @ x, matrix @ x, atol=1e-12)
     assert np.vdot(r, operator @ x) == pytest.approx(np.vdot(operator.H @ r, x))
 
+
+@pytest.mark.parametrize("name", named(FORMS, ["scipy", "function", "fft", "product"]))
+def test_solutions_match_the_dense_form(name, x64):
+    make, matrix = FORMS[name]
     free, dense = (
         gsopt.penalized(losses.LeastSquares(form, matrix @ X), 4, penalties.GroupLasso(0.1))
         for form in (make(), matrix)
@@ -68,9 +73,9 @@ def test_a_real_signal_from_complex_data():
 @pytest.mark.parametrize(
     ("kind", "arguments", "method"),
     [
-        ("best_subset", [2], None),
+        slow("best_subset", [2], None),
         ("penalized", [penalties.GroupLq(0.02)], solvers.InISSAPL()),
-        ("constrained", [penalties.GroupLog(), 1e-3], solvers.GIR()),
+        slow("constrained", [penalties.GroupLog(), 1e-3], solvers.GIR()),
         ("constrained", [penalties.GroupLog(), 1e-3], None),
     ],
 )

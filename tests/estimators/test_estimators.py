@@ -21,7 +21,7 @@ from gsopt.estimators import (
     SparseRepresentationClassifier,
     groups_from,
 )
-from tests.support import group_norms, instance, minimise, support_of
+from tests.support import group_norms, instance, minimise, slow, support_of
 
 A, Y, X = instance(m=60, n=24, s=2, noise=0.05)
 LASSO = penalties.GroupLasso(0.002)
@@ -31,10 +31,10 @@ LASSO = penalties.GroupLasso(0.002)
     "estimator",
     [
         GroupSparseRegressor(),
-        GroupSparseClassifier(),
-        GroupSparseRegressorCV(num=4, cv=2),
-        pytest.param(GroupSparseClassifierCV(lams=[0.1, 0.05], cv=2), marks=pytest.mark.slow),
-        pytest.param(SparseRepresentationClassifier(), marks=pytest.mark.slow),
+        slow(GroupSparseClassifier()),
+        slow(GroupSparseRegressorCV(num=4, cv=2)),
+        slow(GroupSparseClassifierCV(lams=[0.1, 0.05], cv=2)),
+        slow(SparseRepresentationClassifier()),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -110,6 +110,7 @@ def test_cross_validation_matches_a_grid_search():
     np.testing.assert_allclose(ours.coef_, search.best_estimator_.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_folds_agree_when_batched_as_on_an_accelerator(monkeypatch):
     apart = GroupSparseRegressorCV(num=4, cv=2).fit(A, Y)
     monkeypatch.setattr("jax.default_backend", lambda: "gpu")
@@ -117,6 +118,7 @@ def test_folds_agree_when_batched_as_on_an_accelerator(monkeypatch):
     np.testing.assert_allclose(together.cv_losses_, apart.cv_losses_, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_s_by_cross_validation_or_a_rule():
     for model in (
         GroupSparseRegressorCV(4, s=range(5)),

@@ -6,7 +6,7 @@ import pytest
 import gsopt
 from gsopt import losses, solvers
 from gsopt import penalties as P
-from tests.support import assert_lowers, instance
+from tests.support import assert_lowers, instance, named, slow
 
 A, B, X = instance(m=24, n=40, s=2, noise=0.05)
 INPUTS = {"A": A, "b": B, "weights": np.linspace(0.8, 1.2, 10), "rows": np.ones(24)}
@@ -45,22 +45,26 @@ SOLVES = {
 }
 
 
-@pytest.mark.parametrize("solve", SOLVES.values(), ids=SOLVES)
-def test_derivatives_match_finite_differences(solve, x64):
+@pytest.mark.parametrize(
+    "name", named(SOLVES, ["subset", "lasso", "lq", "closure", "budget", "path"])
+)
+def test_derivatives_match_finite_differences(name, x64):
+    solve = SOLVES[name]
+
     def score(inputs):
         fit = solve(inputs)
         return jnp.sum(fit.x @ PROBE + fit.intercept + fit.objective)
 
     both = jax.jit(jax.value_and_grad(score))
     gradient, rng = both(INPUTS)[1], np.random.default_rng(0)
-    for name, value in INPUTS.items():
+    for key, value in INPUTS.items():
         move = 1e-5 * rng.normal(size=np.shape(value))
-        ahead, behind = (both(INPUTS | {name: value + way})[0] for way in (move, -move))
+        ahead, behind = (both(INPUTS | {key: value + way})[0] for way in (move, -move))
         expected = float(ahead - behind) / 2e-5
-        assert np.sum(gradient[name] * move) / 1e-5 == pytest.approx(expected, rel=1e-5, abs=1e-5)
+        assert np.sum(gradient[key] * move) / 1e-5 == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["subset", "lasso", "budget"])
+@pytest.mark.parametrize("name", [slow("subset"), "lasso", slow("budget")])
 def test_batched_reverse_mode_agrees_with_forward_mode(name, x64):
     def score(b):
         return SOLVES[name](INPUTS | {"b": b}).x @ PROBE
@@ -72,7 +76,7 @@ def test_batched_reverse_mode_agrees_with_forward_mode(name, x64):
         assert not gradients[1:].any()
 
 
-@pytest.mark.parametrize("p", [2, pytest.param(1.5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("p", [2, slow(1.5)])
 def test_a_faint_column_in_an_active_group_does_not_hide_the_derivative(p, x64):
     faint = losses.LeastSquares(A * np.where(np.arange(40) % 4, 1, 1e-17), B)
 

@@ -82,6 +82,8 @@ CASES["LocalSearch"].method = solvers.LocalSearch(rivals=8, patience=4)
 CASES["IWT"] = Case("penalized", solvers.IWT(), trimmed)
 #: Where a test compiles a shape of its own, the quick run takes only these.
 MAIN = ("best_subset", "penalized", "constrained", "HIWT")
+#: And these, where it takes the batched or the float64 shape.
+PAPERS = (*MAIN, "IRL1", "InISSAPL", "GIR")
 
 
 def each(*kinds, but=(), quick=CASES):
@@ -109,7 +111,7 @@ def test_recovers_the_signal(case):
     assert fit.support[support_of(X)].all()
 
 
-@each()
+@each(quick=PAPERS)
 def test_vmap_agrees_with_eager_and_a_bad_problem_harms_no_other(case):
     other, other_b, _ = instance(1, s=2, dtype=np.float32)
     settings = np.array([case.usual, 2 if case.kind == "best_subset" else 2 * case.usual] * 2)
@@ -129,7 +131,7 @@ def test_lowers_for_accelerators(case):
     assert_lowers(case.solve, A, B)
 
 
-@each()
+@each(quick=PAPERS)
 def test_dtype_follows_the_input(case, x64):
     shapes = jax.eval_shape(case.solve, A, B)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32", "int32", "bool"}
@@ -163,7 +165,7 @@ def test_nothing_to_fit(case):
     assert fit.converged and fit.steps == 0 and not np.any(fit.x)
 
 
-@each()
+@each(quick=PAPERS)
 def test_constant_b_is_all_intercept(case, x64):
     fit = case.general(A, np.full(M, 0.7))
     assert fit.converged and fit.steps == 0 and not np.any(fit.x)
@@ -180,7 +182,7 @@ def test_rescaling_rescales_the_answer(case, a, b):
     assert error(fit.x * a / b, plain.x) < 2e-3
 
 
-@each()
+@each(quick=PAPERS)
 def test_permuting_columns_and_labels_permutes_the_answer(case, x64):
     order = np.random.default_rng(0).permutation(N)
     fit, plain = case.general(A[:, order], B, groups=LABELS[order]), case.general(A, B)
@@ -188,7 +190,7 @@ def test_permuting_columns_and_labels_permutes_the_answer(case, x64):
     assert error(fit.x, plain.x[order]) < 1e-3
 
 
-@each()
+@each(quick=PAPERS)
 def test_degenerate_columns(case, x64):
     odd = A.copy()
     odd[:, 12:16] = 0  # a whole group
@@ -201,7 +203,7 @@ def test_degenerate_columns(case, x64):
     assert error(odd @ fit.x + fit.intercept, odd @ x + 1) < 0.05
 
 
-@each()
+@each(quick=MAIN)
 def test_one_column_in_one_group(case):
     setting = 1 if case.kind == "best_subset" else 1e-4
     fit = case.solve([[1.0], [2.0], [0.0]], [2.0, 4.0, 0.0], setting, groups=1)
@@ -209,7 +211,7 @@ def test_one_column_in_one_group(case):
     assert fit.x.tolist() == pytest.approx([2.0], abs=0.01)
 
 
-@each()
+@each(quick=PAPERS)
 def test_integer_weights_repeat_rows(case, x64):
     counts = np.resize([2, 1, 0, 1, 1, 1], M)
     weighted = case.general(A, B, sample_weight=counts)
@@ -271,13 +273,13 @@ def test_ties_give_exactly_s_groups(case):
     assert np.array_equal(fit.x, case.solve(identity, np.ones(M)).x)
 
 
-@each("best_subset")
+@each("best_subset", quick=PAPERS)
 def test_one_group_is_the_exhaustive_one(case, x64):
     b = A[:, 12:16] @ [1, 2, 3, 4] + (B - A @ X)
     assert case.general(A, b, 1).objective == pytest.approx(exhaustive(A, b, LABELS, 1))
 
 
-@each("penalized", "constrained")
+@each("penalized", "constrained", quick=PAPERS)
 def test_weights_free_and_exclude_groups(case, x64):
     names = list(gsopt.Groups(LABELS).labels)
     used, idle = names.index(LABELS[np.argmax(X != 0)]), names.index(LABELS[-1])
@@ -296,9 +298,8 @@ def test_extreme_lams(case):
     assert case.solve(A, B, 1.001 * lam_max).support.sum() == (case.penalty is trimmed)
 
 
-@each("penalized", "constrained", but=["IWT"])
+@each("penalized", "constrained", but=["IWT"], quick=PAPERS)
 def test_columns_of_many_scales_reach_the_optimum(case, x64):
-
     scaled = np.float64(A) * np.random.default_rng(0).permutation(np.geomspace(1, 1e3, N))
     x, setting = cp.Variable(N), 30.0 if case.kind == "penalized" else 0.5
     loss = cp.sum_squares(scaled @ x + cp.Variable() - B) / 2

@@ -102,6 +102,7 @@ EXTRAS = {
 }
 
 
+@pytest.mark.slow
 def test_every_solver_runs_from_a_config(tmp_path):
     methods = [{"solver": name} | EXTRAS.get(name, {}) for name in solvers.__all__]
     rows = run(config(3, {"s": 1, "amplitude": "uniform"}, {"success": 0.05}, methods), tmp_path)

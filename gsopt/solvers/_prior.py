@@ -1,6 +1,5 @@
 """The group spike-and-slab prior of message passing, and its EM update."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -52,7 +51,7 @@ def denoise(
         - (jnp.log(total / noise) + (size - means) ** 2 / total) / 2
     )
     far = jnp.exp(-2 * size * means / total)  # the odds of the opposite sign
-    peak = functools.reduce(jnp.maximum, near)
+    peak = near.max(0)
     shares = jnp.exp(near - peak) * (1 + far)
     density = sum(shares)
     shares /= density

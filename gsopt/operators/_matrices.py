@@ -79,7 +79,9 @@ class Sparse(Operator):
         if len(A.shape) != 2 or 0 in A.shape or max(A.shape) >= 2**31:
             raise ValueError(f"A must be a nonempty (m, n) matrix, but has shape {A.shape}")
         if hasattr(A, "tocsr"):
-            entries = A.tocsr(copy=A.format == "csr" and not A.has_canonical_format)
+            # In order along the long side, products jump about in the short vector, which caches.
+            form = "csc" if A.shape[1] > A.shape[0] else "csr"
+            entries = A.asformat(form, copy=A.format == form and not A.has_canonical_format)
             entries.sum_duplicates()
             entries = entries.tocoo(copy=False)
             values, places = entries.data, (entries.row, entries.col)

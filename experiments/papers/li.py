@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import RidgeClassifierCV, RidgeCV
 
 import gsopt
 from experiments.data import load
@@ -21,7 +22,8 @@ METHODS = {
 METHODS["PGM"] = solvers.PGM()
 RATIOS = np.geomspace(0.1, 0.001, 20)
 #: Each set's file and target column. Breast cancer ships with scikit-learn.
-SETS = {"bodyfat": "siri", "mobile_price": "price_range", "ionosphere": "good"}
+#: The size of the paper's MSE shows that it predicts density, which `siri` all but gives away.
+SETS = {"bodyfat": "density", "mobile_price": "price_range", "ionosphere": "good"}
 
 
 def lam_max(loss: Any) -> float:
@@ -114,8 +116,6 @@ def tables(study: Study) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 def table1(study: Study) -> Iterator[Row]:
     """Test scores at the lam of the path that does best on them, beside a ridge model's."""
-    from sklearn.linear_model import LogisticRegressionCV, RidgeCV
-
     for (name, X, y), labelled in itertools.product(tables(study), (False, True)):
         A, train = expanded(X), np.random.default_rng(0).permutation(len(y)) < 0.7 * len(y)
         y = y > (y.min() + y.max()) / 2 if labelled else np.float32(y)
@@ -128,11 +128,8 @@ def table1(study: Study) -> Iterator[Row]:
             return float(np.mean(wrong, axis=-1).min())
 
         warm, _, fits = time_methods(loss, RATIOS[:: study.thin], ("none", "weak"), tol=1e-3)
-        ridge = (
-            LogisticRegressionCV(5, max_iter=2000)
-            if labelled
-            else RidgeCV(10.0 ** np.arange(-3, 4))
-        ).fit(A[train], y[train])
+        ridge = (RidgeClassifierCV if labelled else RidgeCV)(10.0 ** np.arange(-3, 4))
+        ridge.fit(A[train], y[train])
         yield (
             {"data": name, "columns": A.shape[1], "score": "error rate" if labelled else "MSE"}
             | {

@@ -59,18 +59,19 @@ def table(study: Study, make_loss: Any, eps: float, runs: dict[str, Row]) -> Ite
             if not seed:
                 compiling[name] = clock(lambda: solve(tol=np.inf))[0]
             seconds, fit = clock(solve)
-            exact = np.array_equal(fit.x != 0, x != 0)
+            error, exact = relative_error(fit.x, x), np.array_equal(fit.x != 0, x != 0)
             slack = float(loss(fit.x)) / budget - 1
             found.setdefault(name, []).append(
-                (relative_error(fit.x, x), exact, fit.steps, seconds, fit.objective, slack)
+                (error, exact, fit.converged, fit.steps, seconds, fit.objective, slack)
             )
     for name, results in found.items():
-        error, exact, steps, seconds, objective, slack = np.array(results, float).T
+        error, exact, converged, steps, seconds, objective, slack = np.array(results, float).T
         yield {
             "method": name,
             "instances": len(error),
             "success": (error <= 0.01).mean(),
             "exact support": exact.mean(),
+            "converged": converged.mean(),
             "error": error.mean(),
             "objective": round(objective.mean()),
             "steps": round(steps.mean()),
@@ -109,8 +110,9 @@ def against_spa(study: Study, make_loss: Any) -> Iterator[Row]:
             "x0": lambda loss: np.ones(loss.A.shape[1]),
             "max_steps": 2000,
         },
-        "SPA": {"method": solvers.SPA()}
-        | ({"x0": least_squares_fit} if make_loss is cauchy else {}),
+        "SPA": {"method": printed, "x0": least_squares_fit, "max_steps": 2000}
+        if make_loss is cauchy
+        else {"method": solvers.SPA()},
     }
     yield from table(
         study, make_loss, 0.3, {k: v | {"instances": study.rivals} for k, v in runs.items()}

@@ -32,6 +32,7 @@ def bench(seconds: float = 3.0) -> str:
     results.close()
     scores = dict(zip(SCORES, np.concatenate(batches).T, strict=True))
     per_step = scores["seconds"].sum() / scores["steps"].sum()
+    pair = _pair_seconds(kernel.batch if kernel.at_once else 1)
     lines = {
         "device": f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}",
         "versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
@@ -39,7 +40,7 @@ def bench(seconds: float = 3.0) -> str:
         "compile": f"{compiling:.1f} s",
         "trials per second": f"{len(scores['steps']) / elapsed:.0f}",
         "exact support": f"{scores['exact_support'].mean():.3f} of {len(scores['steps'])} trials",
-        "solve / bare products": f"{per_step / _pair_seconds(kernel.batch):.2f}",
+        "solve / bare products": f"{per_step / pair:.2f}",
     }
     return "\n".join(f"{name:<23}{value}" for name, value in lines.items())
 

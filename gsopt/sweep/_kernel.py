@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from gsopt._numerics import dot
@@ -77,6 +77,8 @@ class Kernel:
     def __init__(self, config: Config, shape: Shape, batch: int, devices: Sequence[Any]) -> None:
         self.config, self.shape, self.batch, self.devices = config, shape, batch, devices
         self.width = batch * len(devices)
+        # On a CPU, one trial at a time keeps its A in cache and waits for no other.
+        self.at_once = bool(config.batch) or devices[0].platform != "cpu"
         self.groups = Groups(shape.group_size, shape.n)
         self.shared = config.share_matrix or config.matrix is not None
         self.make_matrix = jax.jit(self._matrix)
@@ -119,7 +121,11 @@ class Kernel:
         """Map a function of (one trial, what trials share) over the batch and the devices."""
         if self.width == 1:
             return jax.jit(function)
-        mapped = jax.vmap(function, (0, None))
+
+        def in_turn(trials: Any, common: Any) -> Any:
+            return lax.map(lambda trial: function(trial, common), trials)
+
+        mapped = jax.vmap(function, (0, None)) if self.at_once else in_turn
         if len(self.devices) > 1:
             split, whole = PartitionSpec("trials"), PartitionSpec()
             mesh = Mesh(np.array(self.devices), ("trials",))

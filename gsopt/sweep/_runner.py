@@ -15,6 +15,8 @@ from gsopt.sweep._kernel import Kernel, Shape, assign_shapes
 #: A solve holds A, gathered columns and factors: at most about this many times the size of A.
 COPIES_OF_A = 6
 MAX_BATCH = 1024
+#: A CPU batch only spreads the cost of a call, so it is small: at most these trials and entries.
+CPU_BATCH, CPU_ENTRIES = 8, 1_500_000
 
 
 class Task(NamedTuple):
@@ -24,7 +26,7 @@ class Task(NamedTuple):
 
 
 class Runner:
-    """A CPU runs one trial per core, as its A then stays in cache; an accelerator runs batches."""
+    """A CPU runs a small batch on each core; an accelerator runs one large batch at a time."""
 
     def __init__(self, config: Config) -> None:
         self.config, self.shapes = config, assign_shapes(config)
@@ -45,7 +47,8 @@ class Runner:
                 )
             fits = max(1, room // need)
             share = -(-config.trials // len(devices))
-            batch = min(config.batch or (1 if on_cpu else MAX_BATCH), fits, share)
+            small = min(CPU_BATCH, CPU_ENTRIES // (shape.rows * shape.n), share // self.workers)
+            batch = min(config.batch or (max(1, small) if on_cpu else MAX_BATCH), fits, share)
             batch = -(-share // -(-share // batch))  # equal batches leave the least padding
             self.workers = min(self.workers, fits // batch)
             self.kernels[shape] = Kernel(config, shape, batch, devices)

@@ -122,6 +122,12 @@ def test_other_families_with_a_shared_matrix_in_float64(settings, tmp_path):
     assert all(row["success"] == 1 for row in run(tables, tmp_path))
 
 
+def test_every_method_of_the_demo_recovers_the_easy_cells(tmp_path):
+    tables = tomllib.loads((ROOT / "configs/demo.toml").read_text())
+    tables["instance"] |= {"m_over_n": 0.5, "ts_over_m": 0.2}
+    assert [row["success"] for row in run(tables, tmp_path)] == [1, 1]
+
+
 def test_a_users_matrix_is_the_one_that_is_used(tmp_path):
     matrix = np.random.default_rng(0).normal(size=(32, 48))
     matrix[:, :24] = 0  # signals on these groups cannot be found

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from gsopt.sweep import theory
 from gsopt.sweep._grid import CHOICES, Cell
@@ -39,6 +40,9 @@ class Figures:
         paths = []
         with mpl.rc_context(STYLE):
             for name, figure in itertools.chain(self._maps(), self._curves()):
+                # Laying out is most of the time, and each save would do it again.
+                ConstrainedLayoutEngine().execute(figure)
+                figure.set_layout_engine(None)
                 for suffix in ("png", "pdf"):
                     content = io.BytesIO()
                     figure.savefig(content, format=suffix, dpi=200)

@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from gsopt.sweep._kernel import SCORES
 from gsopt.sweep._runner import Runner, Task
 
-#: Between exchanges, each process solves instances with about this many entries in all.
-ENTRIES_PER_ROUND = 1e7
+#: Between exchanges, each process solves up to about this many trials, and entries in all.
+TRIALS_PER_ROUND, ENTRIES_PER_ROUND = 256, 1e7
 
 
 class PeerError(RuntimeError):
@@ -52,9 +52,8 @@ def run_shared(runner: Runner, done: np.ndarray) -> Iterator[tuple[Task, np.ndar
     count, rank = jax.process_count(), jax.process_index()
     entries = max(shape.rows * shape.n * kernel.width for shape, kernel in runner.kernels.items())
     width = max(kernel.width for kernel in runner.kernels.values())
-    share = int(
-        max(_gather(np.array([runner.workers])).max(), min(256, ENTRIES_PER_ROUND // entries))
-    )
+    most = min(TRIALS_PER_ROUND // width, ENTRIES_PER_ROUND // entries)
+    share = int(max(_gather(np.array([runner.workers])).max(), most))
     tasks = runner.tasks(done)
     while dealt := list(itertools.islice(tasks, share * count)):
         mine = np.zeros((share, width, done.shape[2], len(SCORES)))

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.xdist_group("processes")
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("sweep")
-    (home / "config.toml").write_text(CONFIG % 400)
+    (home / "config.toml").write_text(CONFIG % 1000)
     sweep.run(home / "config.toml", home / "reference", progress=False, figures=False)
     return home
 
@@ -33,6 +33,10 @@ def assert_complete(home, out):
     # Rounding may tip a failing trial into another wrong support.
     same = [found[key] == pytest.approx(expected[key], rel=1e-2, abs=1e-4) for key in expected]
     assert sum(same) > 0.97 * len(same)
+
+
+def assert_unfinished(home, out):
+    assert (out / "trials.csv").read_bytes().count(b"\n") < len(outcomes(home / "reference"))
 
 
 def on_two_hosts(home, out):
@@ -53,6 +57,7 @@ def test_a_sweep_resumes_after_a_full_disk_an_interrupt_and_a_kill(home, tmp_pat
         process.send_signal(stop)
         assert finish(process)[0] == ending
         assert (tmp_path / "trials.csv").read_bytes().startswith(saved)
+        assert_unfinished(home, tmp_path)
     assert finish(launch(home, tmp_path))[0] == 0
     assert outcomes(tmp_path) == outcomes(home / "reference")
 
@@ -69,6 +74,7 @@ def test_two_hosts_give_the_same_trials_and_survive_a_kill(home, tmp_path):
     finish(second)
     code, errors = finish(first)
     assert code != 0 and "the same command resumes" in errors
+    assert_unfinished(home, tmp_path)
     assert [finish(process)[0] for process in on_two_hosts(home, tmp_path)] == [0, 0]
     assert_complete(home, tmp_path)
 

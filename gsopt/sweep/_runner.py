@@ -36,6 +36,8 @@ class Runner:
 
         self.kernels: dict[Shape, Kernel] = {}
         self.workers = max(1, _cores() // len(devices)) if on_cpu else 1
+        # Hosts must cut the same batches, whatever their numbers of cores.
+        lanes = self.workers if jax.process_count() == 1 else 1
         for cell, shape in zip(config.grid.cells, self.shapes, strict=True):
             if shape in self.kernels:
                 continue
@@ -47,7 +49,7 @@ class Runner:
                 )
             fits = max(1, room // need)
             share = -(-config.trials // len(devices))
-            small = min(CPU_BATCH, CPU_ENTRIES // (shape.rows * shape.n), share // self.workers)
+            small = min(CPU_BATCH, CPU_ENTRIES // (shape.rows * shape.n), share // lanes)
             batch = min(config.batch or (max(1, small) if on_cpu else MAX_BATCH), fits, share)
             batch = -(-share // -(-share // batch))  # equal batches leave the least padding
             self.workers = min(self.workers, fits // batch)

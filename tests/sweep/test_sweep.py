@@ -136,6 +136,15 @@ def test_a_users_matrix_is_the_one_that_is_used(tmp_path):
     assert 0.3 < row["success"] < 0.7
 
 
+def test_hosts_with_unequal_cores_cut_the_same_batches(monkeypatch):
+    monkeypatch.setattr("jax.process_count", lambda: 2)
+    widths = []
+    for cores in (2, 4):
+        monkeypatch.setattr("gsopt.sweep._runner._cores", lambda cores=cores: cores)
+        widths.append([kernel.width for kernel in Runner(Config(config(12))).kernels.values()])
+    assert widths[0] == widths[1]
+
+
 def test_the_kernel_lowers_for_accelerators():
     tables = config(
         instance={"matrix": "orthonormal"}, run={"batch": 3}, method=[{"solver": "default"}]

@@ -93,9 +93,9 @@ def describe(value):
     return re.sub(r" at 0x\w+|\s", "", repr(value))
 
 
-def slow(*values, id=None):
+def slow(*values):
     """A case that compiles anew, and so is left to `-m slow`."""
-    return pytest.param(*values, id=id, marks=pytest.mark.slow)
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def named(cases, quick):

@@ -63,7 +63,7 @@ class SPA(Solver):
     Args:
         weight: The first weight. Left out, it just lets the strongest groups in.
         width: The first width. Left out, it is the loss's range at 0. So soft a first round
-            forgets `x0`; to stay near it, give a width of about the budget.
+            forgets `x0`; to stay near it, give a width below the budget.
         growth: The factor by which the weight grows and the width shrinks.
         multipliers: Whether to shift the budget by the last multiplier. That is not the published
             method, but reaches the budget with a bounded weight, and so converges further.

@@ -46,6 +46,10 @@ class Loss(Node, abc.ABC):
         return False
 
     @property
+    def _convex(self) -> bool:
+        return self._has_dual
+
+    @property
     def _operator(self) -> Operator:
         return self.A
 

@@ -58,7 +58,7 @@ def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> S
     lower = objective <= search.reference + slack - DECREASE * curvature * length / 2
     # For a convex loss, a step this short descends whatever rounding or a selection rule makes of
     # the objective. One too short to move x ends the search in any case.
-    safe = 2 * bend <= curvature * length if loss._has_dual else length == 0
+    safe = 2 * bend <= curvature * length if loss._convex else length == 0
     accept = (lower | safe) & jnp.isfinite(bend + objective)
 
     memory = MEMORY * search.memory + 1

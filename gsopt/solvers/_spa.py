@@ -29,6 +29,10 @@ class Softened(Loss):
     width: Array
     weight: Array
 
+    @property
+    def _convex(self) -> bool:
+        return self.inner._convex
+
     def multiplier(self, value: Array) -> Array:
         return self.weight * jnp.clip((value - self.level) / self.width, 0, 1)
 

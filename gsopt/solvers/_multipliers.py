@@ -129,9 +129,10 @@ def solve_by_multipliers(problem: Problem, penalty: Penalty, budget: Array) -> R
         lower = slow & ((pull > 1e-2) | waiting)
         factor = jnp.where(lower, DECAY, 1).astype(pull.dtype)
         objective = penalty._value(point.x, groups)
-        progress = state.progress.update(
-            jnp.maximum(error, 0), 0 * objective, waiting=rounds < GRADUATION
-        )
+        # Near the least loss the error hardly moves, but a flattening fit is still progress.
+        unmet = ball.resolved & (fit.value > ball.radius**2 / 2)
+        slope = unmet * problem.relative(groups.norms(fit.gradient))
+        progress = state.progress.update(jnp.maximum(error, 0), slope, waiting=rounds < GRADUATION)
         # The next gradient, if x stayed: the fit's part returns, and the dual's is scaled.
         outside = jnp.maximum(
             1 - divide(aim, ball.norm(squares._residual(fit.prediction) + factor * shift), 1), 0

@@ -318,10 +318,12 @@ def test_extreme_budgets(case):
     thin = np.float32(A[:, :8] @ np.random.default_rng(0).normal(size=(8, N)))
     floor = least_squares(A[:, :8], B)
     # So close to the least loss, float32 resolves SPA's ramp to only a few percent.
-    met = case.solve(thin, B, 1.05 * floor, tol=0.05 if case is CASES["SPA"] else None)
-    assert met.converged and np.sum((thin @ met.x - B) ** 2) / 2 <= 1.05 * floor
-    with pytest.warns(gsopt.ConvergenceWarning, match="does not come down to the budget"):
-        assert case.solve(thin, B, 0.9 * floor).status == Status.INFEASIBLE
+    tight = floor * (1.002 if case.method is None else 1.05)
+    met = case.solve(thin, B, tight, tol=0.05 if case is CASES["SPA"] else None)
+    assert met.converged and np.sum((thin @ met.x - B) ** 2) / 2 <= tight
+    for share in (0.9, 0.99):
+        with pytest.warns(gsopt.ConvergenceWarning, match="does not come down to the budget"):
+            assert case.solve(thin, B, share * floor).status == Status.INFEASIBLE
 
 
 @each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"], quick=MAIN)

@@ -15,6 +15,18 @@ Shrink = Callable[[Array, Array], tuple[Array, Array]]
 
 MEMORY = 0.7  # how much of the past the reference value keeps
 DECREASE = 1e-4  # the share of the model's decrease that a step must deliver
+LONGEST_LEAP = 64  # far from the point, a steep loss says little about the curvature at it
+
+
+class Pace(NamedTuple):
+    """How the search sets L from the curvature that it measured along the last try."""
+
+    memory: float = MEMORY
+    damping: float = 1.0  # after an accepted step, L is this multiple of that curvature
+    leap: float = 0.0  # after a rejected one, L doubles, or rises to this multiple
+
+
+PLAIN = Pace()
 
 
 class Search(NamedTuple):
@@ -39,8 +51,10 @@ def begin(point: Point, penalty: Array, curvature: Array) -> Search:
     return Search(point, penalty, curvature, point.value + penalty, one, one * jnp.inf)
 
 
-def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> Search:
-    """Try x+ = prox(x - gradient / L), then accept it or double L.
+def try_step(
+    loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0, pace: Pace = PLAIN
+) -> Search:
+    """Try x+ = prox(x - gradient / L), then accept it or raise L.
 
     The test is F(x+) <= reference - c L ||x+ - x||^2 / 2, eq. (20) of Jiang et al., with a slack
     of a few ulps. Accepting sets L to the curvature along the step. A rejection is a step of its
@@ -61,14 +75,17 @@ def try_step(loss: Loss, search: Search, shrink: Shrink, metric: Any = 1.0) -> S
     safe = 2 * bend <= curvature * length if loss._convex else length == 0
     accept = (lower | safe) & jnp.isfinite(bend + objective)
 
-    memory = MEMORY * search.memory + 1
+    memory, measured = pace.memory * search.memory + 1, bend / length
     accepted = Search(
         point=new,
         penalty=penalty,
-        curvature=jnp.where(bend > 0, jnp.maximum(bend / length, 1e-6 * curvature), curvature),
+        curvature=jnp.where(
+            bend > 0, jnp.maximum(pace.damping * measured, 1e-6 * curvature), curvature
+        ),
         reference=objective + jnp.maximum(search.reference - objective, 0) * (1 - 1 / memory),
         memory=memory,
         change=jnp.where(length == 0, 0, length / jnp.maximum(size, length)),
     )
-    rejected = search._replace(curvature=2 * curvature, change=jnp.full_like(length, jnp.inf))
+    raised = jnp.minimum(jnp.fmax(pace.leap * measured, 2 * curvature), LONGEST_LEAP * curvature)
+    rejected = search._replace(curvature=raised, change=jnp.full_like(length, jnp.inf))
     return select(accept, accepted, rejected)

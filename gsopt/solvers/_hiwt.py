@@ -18,6 +18,10 @@ from gsopt.solvers._loop import iterate
 from gsopt.solvers._selection import Selection, check_selection, threshold
 from gsopt.solvers._subset import Candidate, NoiseAware
 
+#: The plain search rejects a third of HIWT's steps. Half the measured curvature is the least L
+#: that descends, so leaping there keeps the long steps that move groups in and out.
+PACE = _engine.Pace(memory=0.95, damping=1.15, leap=0.5)
+
 
 class _State(NamedTuple):
     search: _engine.Search
@@ -37,8 +41,9 @@ class HIWT(NoiseAware):
 
     Each stage runs IWT on loss + `GroupTrimmed(lam, s_k, p)` until x changes by less than the
     stage's tolerance; then lam and s_k grow and the tolerance shrinks. It departs from the paper
-    in two ways: the first lam is relative to the gradient at 0, and the homotopy ends with the
-    first stage that leaves only s groups, as the refit does what later stages would.
+    in three ways: the first lam is relative to the gradient at 0; the search damps its steps and
+    skips doublings that would fail; and the homotopy ends with the first stage that leaves only s
+    groups, as the refit does what later stages would.
 
     Args:
         p: The group norm, 1 or 2.
@@ -90,7 +95,7 @@ class HIWT(NoiseAware):
                 x, value, spared = threshold(self.select, penalty, z, groups, length, spared)
                 return x, value
 
-            search = _engine.try_step(loss, state.search, shrink)
+            search = _engine.try_step(loss, state.search, shrink, pace=PACE)
             sparse = search.accepted & (search.penalty == 0)
             settled = search.change <= state.stage_tol**2
             # Once only s groups are left, the refit does the rest.

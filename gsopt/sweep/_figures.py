@@ -18,8 +18,14 @@ from gsopt.sweep._store import Folder, replace_file
 from gsopt.sweep._summary import Row
 from gsopt.sweep._text import slug
 
-# Labels are users' text, so neither TeX nor mathtext may read them.
-STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "pdf.fonttype": 42}
+STYLE: Any = {
+    # Labels are users' text, so neither TeX nor mathtext may read them.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "pdf.fonttype": 42,
+    "axes.titley": 1.0,  # or every draw measures all the ticks to place it
+}
 NAMES = {"m_over_n": "m / n", "ts_over_m": "ts / m", "s": "active groups s"}
 MAX_PANELS = 12
 MARKERS = "os^vDPX*"
@@ -136,7 +142,7 @@ class Figures:
         ):
             figure, panels = _panels(len(slices), "", across, title)
             for panel, rest in zip(panels, slices, strict=True):
-                lines, lowest = [], np.inf
+                lines = []
                 for label, marker in zip(self.labels, itertools.cycle(MARKERS)):
                     mean, low, high = (
                         np.array([self._value(label, rest | {across: x}, column + end) for x in xs])
@@ -146,17 +152,12 @@ class Figures:
                     # On a log axis, a band that reaches 0 is cut a decade below its mean.
                     low = low if column == "success" else np.maximum(low, mean / 10)
                     panel.fill_between(xs, low, high, color=lines[-1].get_color(), alpha=0.2, lw=0)
-                    lowest = min(lowest, *mean[mean > 0], np.inf)
                 panel.set_title(_describe(rest))
                 panel.grid(alpha=0.3)
-                if column == "success":
-                    panel.set_ylim(-0.03, 1.03)
-                elif lowest < np.inf:
-                    panel.set_yscale("log")
-                    panel.yaxis.set_major_formatter("{x:g}")
-                    panel.yaxis.set_minor_formatter(
-                        mpl.ticker.LogFormatter(minor_thresholds=(1, 0.4))
-                    )
+            if column == "success":
+                panels[0].set_ylim(-0.03, 1.03)
+            elif any(panel.dataLim.ymax > 0 for panel in panels):
+                _make_logarithmic(panels[0])
             # The leading space keeps a label that starts with an underscore in the legend.
             labels = [f" {label}" for label in self.labels]
             figure.legend(
@@ -179,7 +180,20 @@ def _panels(count: int, title: str, across: str, up: str) -> tuple[Figure, list[
     figure = Figure(figsize=(1.6 + 3.2 * columns, 0.8 + 2.9 * rows), layout="constrained")
     if title:
         figure.suptitle(title)
-    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    for place, panel in enumerate(panels):
+    panels: list[Any] = []
+    for place in range(count):
+        panel = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if place else None)
         panel.set(xlabel=NAMES.get(across, across), ylabel="" if place % columns else up)
+        panel.tick_params(which="both", labelleft=place % columns == 0)
+        panels.append(panel)
     return figure, panels
+
+
+def _make_logarithmic(panel: Any) -> None:
+    """Set the y axis that all panels share."""
+    panel.set_yscale("log")
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.yaxis.set_minor_formatter(mpl.ticker.LogFormatter(minor_thresholds=(1, 0.4)))
+    low, high = panel.get_ylim()
+    if high > 100 * low:  # minor ticks would be a blur, and are slow to draw
+        panel.minorticks_off()

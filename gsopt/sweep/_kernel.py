@@ -1,6 +1,7 @@
 """The compiled work of a sweep: draw a batch of instances, solve them and score them."""
 
 import hashlib
+import itertools
 import json
 import threading
 import time
@@ -86,6 +87,7 @@ class Kernel:
         self.solvers = [self._spread(partial(self._solve, method)) for method in config.methods]
         self._compiled: dict[int, Any] = {}
         self._compiling = [threading.Lock() for _ in config.methods]
+        self._runs = itertools.count()
         self._last_matrix: tuple[Any, Any] = (None, None)
 
     def check(self, cell: Cell) -> None:
@@ -107,7 +109,8 @@ class Kernel:
         with jax.enable_x64(self.config.dtype == np.float64):
             common = (self._shared_matrix(cell), self._numbers(cell))
             drawn = jax.block_until_ready(self.draw(self._keys(cell, trials), common))
-            for index in np.flatnonzero(wanted).tolist():
+            # Each run starts with another method, so that threads compile side by side.
+            for index in np.roll(np.flatnonzero(wanted), -next(self._runs)).tolist():
                 with self._compiling[index]:  # ahead of the clock, and only once
                     if index not in self._compiled:
                         self._compiled[index] = self.solvers[index].lower(drawn, common).compile()

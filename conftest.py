@@ -8,9 +8,12 @@ from importlib import metadata
 
 # The tests spend their time compiling, so they ask for quick code generation, not quick code.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
-os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false" * (
-    metadata.version("jaxlib").startswith("0.10.")  # an unknown flag is fatal
-)
+if metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
+    os.environ["XLA_FLAGS"] += (
+        " --xla_cpu_use_fusion_emitters=false"
+        " --xla_cpu_parallel_codegen_split_count=1"
+        " --xla_llvm_disable_expensive_passes=true"
+    )
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # shared by the workers and their subprocesses
     cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="gsopt-tests-")
     atexit.register(shutil.rmtree, cache, ignore_errors=True)

@@ -77,6 +77,7 @@ def test_a_flax_model_trains_and_is_pruned():
     assert (model.thresholds[...] != 0.1).any()
 
 
+@pytest.mark.slow
 def test_an_equinox_model_trains():
     class Model(eqx.Module):
         dictionary: jax.Array

@@ -28,6 +28,7 @@ def test_default_reaches_the_exhaustive_optimum_on_correlated_columns(x64):
         assert fit.objective == pytest.approx(exhaustive(A, b, labels, 1 + seed % 5))
 
 
+@pytest.mark.slow
 def test_default_reaches_the_exhaustive_optimum_for_logistic_loss(x64):
     for seed in range(6):
         A, b, _ = instance(seed, 100, 14, 2, 3, noise=0.5, correlation=0.8)

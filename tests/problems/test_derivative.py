@@ -45,9 +45,7 @@ SOLVES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", named(SOLVES, ["subset", "lasso", "lq", "closure", "budget", "path"])
-)
+@pytest.mark.parametrize("name", named(SOLVES, ["subset", "lasso", "lq", "budget"]))
 def test_derivatives_match_finite_differences(name, x64):
     solve = SOLVES[name]
 

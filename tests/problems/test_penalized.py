@@ -51,8 +51,9 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize(("kind", "b", "extra", "cost"), LOSSES.values(), ids=LOSSES)
-def test_convex_losses_match_cvxpy(kind, b, extra, cost, x64):
+@pytest.mark.parametrize("name", named(LOSSES, ["logistic", "poisson"]))
+def test_convex_losses_match_cvxpy(name, x64):
+    kind, b, extra, cost = LOSSES[name]
     x, intercept = cp.Variable(48), cp.Variable()
     best = minimise(cost(A @ x + intercept) + 0.2 * lasso(x))
     fit = gsopt.penalized(kind(A, b, *extra, intercept=True), 4, P.GroupLasso(0.2))
@@ -109,26 +110,19 @@ def test_nonconvex_penalties_give_a_stationary_point_on_the_true_support(penalty
     assert np.abs(slope[fit.x != 0]).max() < 1e-8
 
 
-def test_all_screening_rules_give_one_solution(x64):
+@pytest.mark.parametrize("rule", ["weak", slow("strong"), slow("gap_safe")])
+def test_all_screening_rules_give_one_solution(rule, x64):
     A, b, x = instance(m=52, n=1000, s=2, correlation=0.5)
-    methods = [solvers.IRL1(screening=rule) for rule in (None, "weak", "strong", "gap_safe")]
-    methods[2] = solvers.IRL1(screening="strong", working_set=True)
-    plain, *others = (
-        gsopt.penalized(
-            losses.LeastSquares(A, b),
-            4,
-            P.GroupLq(0.05),
-            method=method,
-            history=True,
-            max_steps=5000,
-        )
-        for method in methods
+    loss, penalty = losses.LeastSquares(A, b), P.GroupLq(0.05)
+    extra = {"working_set": True} if rule == "strong" else {}
+    plain, screened = (
+        gsopt.penalized(loss, 4, penalty, method=method, history=True, max_steps=5000)
+        for method in (solvers.IRL1(screening=None), solvers.IRL1(screening=rule, **extra))
     )
     assert np.array_equal(plain.support, support_of(x))
     assert np.nanmax(plain.history["screened"]) == 0
-    assert np.nanmax(others[0].history["screened"]) > 200
-    for fit in others:
-        assert error(fit.x, plain.x) < 1e-8
+    assert rule != "weak" or np.nanmax(screened.history["screened"]) > 200
+    assert error(screened.x, plain.x) < 1e-8
 
 
 @pytest.mark.parametrize("rule", ["weak", "strong", "gap_safe"])

@@ -82,8 +82,10 @@ CASES["LocalSearch"].method = solvers.LocalSearch(rivals=8, patience=4)
 CASES["IWT"] = Case("penalized", solvers.IWT(), trimmed)
 #: Where a test compiles a shape of its own, the quick run takes only these.
 MAIN = ("best_subset", "penalized", "constrained", "HIWT")
-#: And these, where it takes the batched or the float64 shape.
+#: And these, where it takes the float64 shape.
 PAPERS = (*MAIN, "IRL1", "InISSAPL", "GIR")
+#: The default for `best_subset` compiles for as long as these three together.
+LIGHT = ("penalized", "constrained", "HIWT")
 
 
 def each(*kinds, but=(), quick=CASES):
@@ -111,7 +113,7 @@ def test_recovers_the_signal(case):
     assert fit.support[support_of(X)].all()
 
 
-@each(quick=PAPERS)
+@each(quick=MAIN)
 def test_vmap_agrees_with_eager_and_a_bad_problem_harms_no_other(case):
     other, other_b, _ = instance(1, s=2, dtype=np.float32)
     settings = np.array([case.usual, 2 if case.kind == "best_subset" else 2 * case.usual] * 2)
@@ -220,7 +222,7 @@ def test_integer_weights_repeat_rows(case, x64):
     assert weighted.objective == pytest.approx(float(repeated.objective), rel=1e-3)
 
 
-@each(but=["VAMP", "IWT"], quick=MAIN)
+@each(but=["VAMP", "IWT"], quick=LIGHT)
 def test_complex_answers_rotate_with_b(case):
     matrix, truth = A + 1j * instance(1, dtype=np.float32)[0], X * np.exp(1j * np.arange(N))
     b = np.complex64(matrix @ truth + (B - A @ X))
@@ -326,7 +328,7 @@ def test_extreme_budgets(case):
             assert case.solve(thin, B, share * floor).status == Status.INFEASIBLE
 
 
-@each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"], quick=MAIN)
+@each(but=["AMP", "VAMP", "InISSAPL", "shrinking", "GIR"], quick=LIGHT)
 def test_label_codings_and_separable_classes(case):
     setting = {"best_subset": 1, "penalized": 0.5, "constrained": 30.0}[case.kind]
     labels = B + np.random.default_rng(0).normal(size=M) > 0

@@ -13,7 +13,7 @@ from gsopt import cli, solvers, sweep
 from gsopt.sweep._config import Config
 from gsopt.sweep._kernel import assign_shapes
 from gsopt.sweep._runner import Runner
-from tests.support import assert_lowers
+from tests.support import assert_lowers, slow
 from tests.sweep.helpers import CONFIG, outcomes, trials
 
 ROOT = Path(__file__).parents[2]
@@ -114,7 +114,7 @@ def test_every_solver_runs_from_a_config(tmp_path):
     [
         {"matrix": "orthonormal", "noise_type": "laplace", "within": 2, "amplitude": "signs"},
         {"matrix": "binary", "density": 0.3, "noise_type": "uniform"},
-        {"matrix": "correlated", "noise_type": "logistic", "m": 200, "noise": 0.05},
+        slow({"matrix": "correlated", "noise_type": "logistic", "m": 200, "noise": 0.05}),
     ],
 )
 def test_other_families_with_a_shared_matrix_in_float64(settings, tmp_path):

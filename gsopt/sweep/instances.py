@@ -73,9 +73,13 @@ def matrix(
         return (basis * jnp.sign(jnp.diag(triangle))).T * used
     if kind == "correlated":
         A = _autoregress(A.T, jnp.asarray(correlation, dtype)).T
-    # The barrier stops XLA from drawing A once for its norms and again for the division.
-    A = lax.optimization_barrier(A * used)
+    A = _stored(A * used)
     return A * divide(1, jnp.sqrt(jnp.einsum("ij,ij->j", A, A, precision="highest")))
+
+
+def _stored(A: Array) -> Array:
+    """A itself. XLA on a CPU would draw it anew for each use, even past a barrier."""
+    return lax.cond(jnp.isnan(A[0, 0]), lambda: A + 1, lambda: A)  # a branch never taken
 
 
 def _autoregress(shocks: Array, correlation: Array) -> Array:

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gsopt._checks import check_choice, check_flag, check_range
-from gsopt._numerics import eps
+from gsopt._numerics import batch_max, eps
 from gsopt._tree import select, static
 from gsopt.groups import keep_largest
 from gsopt.losses._base import Point
@@ -101,7 +101,11 @@ class HIWT(NoiseAware):
             # Once only s groups are left, the refit does the rest.
             done = (search.change <= self.tol_start**2 / 10) & sparse & (state.s == s)
             if not self.debias:
-                reached = subset_residual(problem, search.point, s) <= problem.tol
+                reached = lax.cond(
+                    batch_max(done),  # the certificate would slow every step
+                    lambda: subset_residual(problem, search.point, s) <= problem.tol,
+                    lambda: False,
+                )
                 done &= reached | (search.change == 0)
             done |= sparse & self._fits_noise(loss, search.point.value)
 

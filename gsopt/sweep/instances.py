@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._checks import as_count, check_choice, check_range, enforce
+from gsopt._checks import as_array, as_count, check_choice, check_range, enforce, float_dtype
 from gsopt._numerics import divide
 from gsopt._ranking import top
 from gsopt.groups import Groups, count_rule
@@ -131,7 +131,8 @@ def observe(key: Array, clean: Array, noise: Any = 0.0, kind: str = "gaussian") 
     """
     check_choice(kind, "kind", NOISES)
     enforce([(noise >= 0, "noise must not be negative")])
-    clean = jnp.asarray(clean)
+    clean = as_array(clean, "clean")
+    clean = jnp.asarray(clean, float_dtype(clean))
     draws = uniform(key, 2, (1, clean.size), clean.dtype).reshape(clean.shape)
     noisy = clean + jnp.asarray(noise, clean.dtype) * NOISES[kind](draws)
     return (noisy > 0).astype(clean.dtype) if kind == "logistic" else noisy

@@ -37,7 +37,7 @@ def test_padding_changes_no_entry(kind):
     ],
 )
 def test_noise_follows_its_law(kind, law):
-    noise = instances.observe(KEY, np.zeros(5000, np.float32), 2.0, kind) / 2
+    noise = instances.observe(KEY, np.zeros(5000, int), 2.5, kind) / 2.5
     assert stats.kstest(noise, law.cdf).pvalue > 0.01
 
 

@@ -57,9 +57,9 @@ def try_step(
     """Try x+ = prox(x - gradient / L), then accept it or raise L.
 
     The test is F(x+) <= reference - c L ||x+ - x||^2 / 2, eq. (20) of Jiang et al., with a slack
-    of a few ulps. Accepting sets L to the curvature along the step. A rejection is a step of its
-    own rather than an inner loop, so problems in a batch never wait for each other. `metric`
-    scales each coefficient's step.
+    of a few ulps. `pace` sets the next L from the curvature along the step. A rejection is a step
+    of its own rather than an inner loop, so problems in a batch never wait for each other.
+    `metric` scales each coefficient's step.
     """
     old, curvature = search.point, search.curvature
     x, penalty = shrink(old.x - old.gradient / (curvature * metric), 1 / curvature)

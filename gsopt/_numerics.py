@@ -31,6 +31,11 @@ def inner(a: Array, b: Array) -> Array:
     return dot(a.ravel().conj(), b.ravel()).real
 
 
+def squared(values: Array) -> Array:
+    """The squared size of each real or complex entry."""
+    return (values * values.conj()).real
+
+
 def divide(a: Any, b: Any, at_zero: Any = 0.0) -> Array:
     """a / b, or `at_zero` where b is 0."""
     return jnp.where(b == 0, at_zero, a / jnp.where(b == 0, 1, b))

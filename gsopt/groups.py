@@ -1,6 +1,7 @@
 """Partitions of the coefficients: the only code that knows how groups are laid out."""
 
 import functools
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced
+from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced, like
 from gsopt._labels import check_cover, read_index_lists, read_partition
-from gsopt._numerics import divide, power
+from gsopt._numerics import divide, power, squared
 from gsopt._ranking import top
 from gsopt._tree import Node, Rule, static
 
@@ -25,7 +26,7 @@ class Groups(Node):
 
     `groups` is a size (equal contiguous groups, which needs `n`), one label per coefficient, a
     list of index lists, or another `Groups`. Per-group results follow `labels`: sorted label
-    order, or list order.
+    order, or list order. In an array with further axes, each row counts as one coefficient.
 
     >>> groups = Groups(["b", "a", "b"])
     >>> groups.labels, groups.sizes.tolist()
@@ -50,7 +51,7 @@ class Groups(Node):
             raise TypeError(
                 "groups cannot be traced; build gsopt.Groups(groups) outside jit and pass that"
             )
-        elif isinstance(groups, numbers.Number) or getattr(groups, "ndim", None) == 0:
+        elif _is_size(groups):
             size = int(as_count(groups, "groups"))
             if n is None:
                 raise ValueError(
@@ -89,17 +90,27 @@ class Groups(Node):
 
     def sum(self, values: Array) -> Array:
         """Add up one value per coefficient into one per group."""
-        values = jnp.asarray(values)
+        values, groups = self._flat(values)
         values = values.astype(jnp.int32) if values.dtype == bool else values
-        if self._ids is None:
-            return self._fold(values, jnp.add, jnp.sum)
-        return jax.ops.segment_sum(values, self._ids, self.count)
+        if groups._ids is None:
+            return groups._fold(values, jnp.add, jnp.sum)
+        return jax.ops.segment_sum(values, groups._ids, self.count)
 
     def max(self, values: Array) -> Array:
         """The largest of each group's nonnegative values."""
-        if self._ids is None:
-            return self._fold(values, jnp.maximum, jnp.max)
-        return jnp.zeros(self.count, values.dtype).at[self._ids].max(values)
+        values, groups = self._flat(values)
+        if groups._ids is None:
+            return groups._fold(values, jnp.maximum, jnp.max)
+        return jnp.zeros(self.count, values.dtype).at[groups._ids].max(values)
+
+    def _flat(self, values: Any) -> tuple[Array, "Groups"]:
+        """The entries of an array with a row per coefficient, and their groups."""
+        values = jnp.asarray(values)
+        if values.shape[:1] != (self.n,):
+            raise ValueError(
+                f"the groups cover {self.n} coefficients, but the array has shape {values.shape}"
+            )
+        return values.ravel(), self._widened(math.prod(values.shape[1:]))
 
     def _fold(self, values: Array, combine: Any, reduction: Any) -> Array:
         table = values.reshape(self.count, -1)
@@ -112,26 +123,29 @@ class Groups(Node):
         values = jnp.asarray(values)
         if values.ndim == 0:
             return values
+        if values.shape != (self.count,):
+            raise ValueError(f"there are {self.count} groups, but values has shape {values.shape}")
         if self._ids is None:
             return jnp.broadcast_to(values[:, None], (self.count, self._largest)).ravel()
         return values[self._ids]
 
     def support(self, x: Array) -> Array:
         """Which groups hold a nonzero coefficient."""
-        return self.max(x != 0)
+        return self.max(jnp.asarray(x) != 0)
 
     def norms(self, x: Array, p: float = 2) -> Array:
         """Each group's l_p norm. Its gradient at a zero group is 0."""
+        x, groups = self._flat(x)
         if p == 2:
-            return power(self.sum(x * x), 0.5)
-        sizes = x * jnp.sign(x)
+            return power(groups.sum(squared(x)), 0.5)
+        sizes = (x * jnp.sign(x).conj()).real
         if p == 1:
-            return self.sum(sizes)
-        peak = self.max(sizes)
+            return groups.sum(sizes)
+        peak = groups.max(sizes)
         if p == np.inf:
             return peak
         # Dividing by the peak keeps high powers from overflowing.
-        return peak * power(self.sum(power(divide(sizes, self.expand(peak)), p)), 1 / p)
+        return peak * power(groups.sum(power(divide(sizes, groups.expand(peak)), p)), 1 / p)
 
     def _keep(self, x: Array, chosen: Array) -> Array:
         """x on the chosen groups, and exactly 0 elsewhere."""
@@ -236,15 +250,27 @@ def count_rule(s: Any, groups: Groups) -> Rule:
     return (s >= 0) & (s <= groups.count), message
 
 
+def _is_size(groups: Any) -> bool:
+    return isinstance(groups, numbers.Number) or getattr(groups, "ndim", None) == 0
+
+
+def over_entries(groups: Any, shape: tuple[int, ...]) -> Groups:
+    """The groups of a raveled array. A size counts rows; other forms cover rows or all entries."""
+    rows, width = math.prod(shape[:1]), math.prod(shape[1:])
+    if width > 1 and not _is_size(groups) and (given := Groups(groups)).n == rows * width:
+        return given
+    return Groups(groups, rows)._widened(width)
+
+
 def with_groups(x: Any, groups: Any, name: str) -> tuple[Array, Groups]:
-    """A user's coefficients as a flat float array, with their groups."""
-    x = as_array(x, name)
-    return jnp.asarray(x, float_dtype(x)).ravel(), Groups(groups, x.size)
+    """A user's coefficients as a flat float or complex array, with their groups."""
+    x = as_array(x, name, real=False)
+    return jnp.asarray(x, like(x, float_dtype(x))).ravel(), over_entries(groups, x.shape)
 
 
 def keep_largest(x: Array, groups: Groups, s: Any) -> Array:
     scaled = divide(x, jnp.abs(x).max())  # so that squares neither overflow nor vanish
-    scores = jnp.maximum(groups.sum(scaled * scaled), jnp.finfo(x.dtype).tiny)
+    scores = jnp.maximum(groups.sum(squared(scaled)), jnp.finfo(x.dtype).tiny)
     # A NaN must show in the result, not be dropped with its group.
     return jnp.where(jnp.isfinite(x), groups._keep(x, top(scores * groups.support(x), s)), x)
 
@@ -258,7 +284,7 @@ def project(x: Any, groups: Any, s: Any) -> Array:
     flat, groups = with_groups(x, groups, "x")
     s = as_count(s, "s")
     enforce([count_rule(s, groups)])
-    return _keep_largest_compiled(flat, groups, s).reshape(as_array(x, "x").shape)
+    return _keep_largest_compiled(flat, groups, s).reshape(as_array(x, "x", real=False).shape)
 
 
 _keep_largest_compiled = jax.jit(keep_largest)

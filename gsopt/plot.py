@@ -22,8 +22,7 @@ def path(solution: Solution, groups: Any, ax: Any = None) -> Any:
     if solution.status.ndim != 1:
         raise ValueError("solution must come from gsopt.path")
     groups, ax = Groups(groups, solution.x.shape[1]), _axes(ax)
-    sizes = np.linalg.norm(np.reshape(solution.x, (*solution.x.shape[:2], -1)), axis=2)
-    norms = np.array([groups.norms(row) for row in sizes])
+    norms = np.array([groups.norms(x) for x in solution.x])
     across = np.asarray(solution.support.sum(1) if solution.lam is None else solution.lam)
     order, used = np.argsort(across), np.flatnonzero(norms.any(0))
     lines = [ax.plot(across[order], norms[order, group])[0] for group in used]

@@ -28,6 +28,28 @@ def test_project_keeps_the_largest_and_the_first_of_ties(x, s, scale):
     assert np.array_equal(gsopt.project(np.float32(scale * x), 2, s), scale * expected)
 
 
+@pytest.mark.parametrize("p", [1, 2, 3, np.inf])
+@pytest.mark.parametrize("labels", [[0, 0, 1, 1], [1, 0, 1, 1]])
+def test_norms_of_rows_and_of_complex_entries(labels, p):
+    x = np.arange(12).reshape(4, 3) * np.exp(1j * np.arange(3))
+    expected = [np.linalg.norm(x[np.equal(labels, name)].ravel(), p) for name in (0, 1)]
+    np.testing.assert_allclose(Groups(labels).norms(x.tolist(), p), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["sum", "max", "support", "norms", "expand"])
+@pytest.mark.parametrize("labels", [[0, 0, 1, 1], [1, 0, 1, 1]])
+def test_an_array_of_another_length_is_refused(labels, method):
+    with pytest.raises(ValueError, match=r"has shape \(8,\)"):
+        getattr(Groups(labels), method)(np.ones(8))
+
+
+def test_groups_cover_the_rows_of_a_matrix_or_all_its_entries():
+    x = np.array([[5, 0], [0, 0], [3, 3], [0, 4j]])
+    for rows in (2, list("aabb"), [[0, 1], [2, 3]], Groups(2, 4)):
+        assert np.array_equal(gsopt.project(x, rows, 1), x * [[0], [0], [1], [1]])
+    assert np.array_equal(gsopt.project(x, [0, 1] * 4, 1), x * [1, 0])
+
+
 def test_every_form_gives_the_same_partition():
     x = jnp.array([3.0, 1.0, 4.0, 0.0])
     forms = [[2, 7, 2, 7], ["a", "b", "a", "b"], pd.Series(list("abab")), [[0, 2], [3, 1]]]

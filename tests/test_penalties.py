@@ -85,20 +85,30 @@ def test_prox_beats_brute_force(penalty, formula, dtype, slack, x64):
 
 @each
 def test_value_weights_and_gradients_at_zero(penalty, formula, x64):
-    x = np.array([[0.3, 0.1], [0.0, 0.0], [2.0, 3.0], [0.8, 0.9]])
-    assert penalty.value(x, 2) == pytest.approx(formula(x).sum())
+    x = np.array([[0.3, 0.1], [0.0, 0.0], [2.0, 3.0], [0.8, 0.9]])  # each row is a group
+    assert penalty.value(x, 1) == pytest.approx(formula(x).sum())
 
     weighted = type(penalty)(**vars(penalty) | {"weights": [0, np.inf, 2, 1]})
-    assert weighted.value(x, 2) == pytest.approx(formula(x) @ [0, 0, 2, 1])
+    assert weighted.value(x, 1) == pytest.approx(formula(x) @ [0, 0, 2, 1])
     z = x + 1
-    shrunk = weighted.prox(z, 2)
+    shrunk = weighted.prox(z, 1)
     np.testing.assert_allclose(shrunk[:3], [z[0], [0, 0], penalty.prox(z[2], 2, 2.0)])
 
     def total(penalty, x):
-        return penalty.value(x, 2) + penalty.prox(x, 2).sum()
+        return penalty.value(x, 1) + penalty.prox(x, 1).sum()
 
     slopes = jax.jit(jax.grad(total, (0, 1)))(weighted, x)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+
+
+@pytest.mark.parametrize("name", ["lasso", "mcp", "lq 2 0.50"])
+def test_complex_entries_count_as_pairs_of_real_ones(name):
+    penalty, formula = FORMULAS[name]
+    z = np.complex64([0.3 + 0.1j, 2 - 3j, 0, 1j])
+    pairs = z.view(np.float32)
+    assert penalty.value(z, 2) == pytest.approx(formula(pairs.reshape(2, 4)).sum())
+    shrunk = np.asarray(penalty.prox(z, 2, 1.5))
+    np.testing.assert_allclose(shrunk.view(np.float32), penalty.prox(pairs, 4, 1.5), rtol=1e-5)
 
 
 @pytest.mark.parametrize("p", [1.2, 4, np.inf])
@@ -128,6 +138,7 @@ def test_trimmed_prox_is_the_best_over_all_spared_sets(p, z, s):
         (lambda: P.GroupLasso(weights=[1, -1]), "weights"),
         (lambda: P.GroupLasso(weights=[1, 1]).value(np.ones(6), 2), "one entry per group"),
         (lambda: P.GroupLasso(p=0.5), "p must"),
+        (lambda: P.GroupLasso(p=1).prox([1j, 1], 2), "complex x needs the Euclidean"),
         (lambda: P.GroupLq(q=1), "q must"),
         (lambda: P.GroupLq(p=3).prox(np.ones(2), 2), "p = 1 and p = 2 only"),
         (lambda: P.GroupSCAD(gamma=1), "gamma"),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._checks import check_range
-from gsopt._numerics import centre, find_root, inner, power, soft_threshold
+from gsopt._numerics import centre, find_root, inner, power, soft_threshold, squared
 from gsopt._tree import static
 from gsopt.groups import Groups
 from gsopt.losses._base import RowLoss
@@ -61,11 +61,11 @@ class SquaredLoss(ResidualLoss):
     def _phi(self, square: Array) -> Array: ...
 
     def _cost(self, residual: Array) -> Array:
-        return self._phi((residual * residual.conj()).real)
+        return self._phi(squared(residual))
 
     def _trust(self, residual: Array) -> Array:
         """2 phi'(r^2): the row weights of the least squares that touches this loss from above."""
-        square = (residual * residual.conj()).real
+        square = squared(residual)
         return 2 * jax.jvp(self._phi, (square,), (jnp.ones_like(square),))[1]
 
     def _slopes(self, u: Array) -> Array:

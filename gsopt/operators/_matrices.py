@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 
 from gsopt._checks import as_array, as_finite, float_dtype, like
-from gsopt._numerics import dot
+from gsopt._numerics import dot, squared
 from gsopt._tree import static
 from gsopt.operators._base import Operator
 
@@ -56,11 +56,11 @@ class Dense(Operator):
 
     def _energies(self, weights: Array) -> Array:
         if self.sharded:
-            return jnp.sum(weights[:, None] * _squared(self.matrix), axis=0)
+            return jnp.sum(weights[:, None] * squared(self.matrix), axis=0)
 
         # Row by row, because XLA may otherwise store all of A squared.
         def add_row(row: Array, total: Array) -> Array:
-            return total + weights[row] * _squared(self.matrix[row])
+            return total + weights[row] * squared(self.matrix[row])
 
         rows, columns = self.shape
         return lax.fori_loop(0, rows, add_row, jnp.zeros(columns, weights.dtype), unroll=4)
@@ -111,7 +111,7 @@ class Sparse(Operator):
         return self._by_column(self.values.conj() * _take(r, self.rows))
 
     def _energies(self, weights: Array) -> Array:
-        return self._by_column(_squared(self.values) * _take(weights, self.rows))
+        return self._by_column(squared(self.values) * _take(weights, self.rows))
 
     def _by_column(self, entries: Array) -> Array:
         return jax.ops.segment_sum(entries, self.columns, self.size[1])
@@ -123,7 +123,3 @@ def is_sparse(A: Any) -> bool:
 
 def _take(values: Array, indices: Array) -> Array:
     return jnp.take(values, indices, mode="clip")
-
-
-def _squared(values: Array) -> Array:
-    return (values * values.conj()).real

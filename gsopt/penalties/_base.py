@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_array, as_parameter, cast, check_flag, enforce
+from gsopt._checks import as_array, as_parameter, cast, check_flag, enforce, float_dtype
 from gsopt._numerics import divide, dot
 from gsopt._tree import Node, Rule, static
 from gsopt.groups import Groups, with_groups
+
+NOT_RADIAL = "complex x needs the Euclidean group norm: p = 2, and not nonnegative"
 
 
 class Penalty(Node, abc.ABC):
@@ -35,16 +37,21 @@ class Penalty(Node, abc.ABC):
 
     def value(self, x: Any, groups: Any) -> Array:
         """The penalty at x; inf if x is nonzero on an excluded group or breaks `nonnegative`."""
-        x, groups = with_groups(x, groups, "x")
-        return _compiled_value(self._for(groups, x.dtype), x, groups)
+        return _compiled_value(*self._prepared(x, groups, "x"))
 
     def prox(self, z: Any, groups: Any, step: Any = 1.0) -> Array:
         """A global minimiser of ||x - z||^2 / 2 + step * value(x)."""
-        flat, groups = with_groups(z, groups, "z")
-        step = cast(as_parameter(step, "step") * 1.0, flat.dtype)
+        penalty, flat, groups = self._prepared(z, groups, "z")
+        step = cast(as_parameter(step, "step") * 1.0, float_dtype(flat))
         enforce([((step >= 0) & (step < np.inf), "step must be finite and not negative")])
-        x = _compiled_prox(self._for(groups, flat.dtype), flat, groups, step)
-        return x.reshape(as_array(z, "z").shape)
+        x = _compiled_prox(penalty, flat, groups, step)
+        return x.reshape(as_array(z, "z", real=False).shape)
+
+    def _prepared(self, x: Any, groups: Any, name: str) -> tuple[Self, Array, Groups]:
+        x, groups = with_groups(x, groups, name)
+        if jnp.iscomplexobj(x) and not self._radial:
+            raise ValueError(NOT_RADIAL)
+        return self._for(groups, float_dtype(x)), x, groups
 
     # What a penalty defines.
 

@@ -21,11 +21,11 @@ from gsopt._checks import (
     like,
 )
 from gsopt._tree import Node, Rule, static
-from gsopt.groups import Groups, Overlapping
+from gsopt.groups import Groups, Overlapping, over_entries
 from gsopt.losses._base import Function, Loss, RowLoss
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import Identity, Layout
-from gsopt.penalties._base import Penalty
+from gsopt.penalties._base import NOT_RADIAL, Penalty
 from gsopt.solvers._base import Solver
 
 MAX_HISTORY = 10_000_000
@@ -83,6 +83,8 @@ def make_request(
                 f"groups covers {groups.n} coefficients, but there are {layout.shape[0]}"
             )
         layout, groups = layout._replace(copies=groups._copies), groups._parts
+    elif isinstance(loss, Function):
+        groups = over_entries(groups, shape)
     else:
         groups = Groups(groups, layout.shape[0])
     # Labels only name the results; without them, renaming groups does not recompile.
@@ -98,7 +100,7 @@ def make_request(
     if layout.complex and not (
         getattr(method, "p", 2) == 2 and (penalty is None or penalty._radial)
     ):
-        raise ValueError("complex x needs the Euclidean group norm: p = 2, and not nonnegative")
+        raise ValueError(NOT_RADIAL)
     tol = as_parameter(method._default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
     max_steps = as_count(method._max_steps if max_steps is None else max_steps, "max_steps")
     request = Request(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._numerics import divide
-from gsopt.groups import Groups
+from gsopt.groups import over_entries
 
 __all__ = ["exact_support", "f1", "nmse", "psnr", "relative_error"]
 
@@ -19,8 +19,7 @@ def _pair(x: Any, truth: Any) -> tuple[Array, Array]:
 
 
 def _supports(x: Any, truth: Any, groups: Any) -> list[Array]:
-    used = [(v != 0).reshape(len(v), -1).any(1) for v in _pair(x, truth)]
-    return [Groups(groups, len(v)).support(v) for v in used]
+    return [over_entries(groups, v.shape).support(v.ravel()) for v in _pair(x, truth)]
 
 
 def nmse(x: Any, truth: Any) -> Array:

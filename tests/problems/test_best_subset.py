@@ -97,7 +97,7 @@ def test_a_plain_function_is_a_loss():
     def f(x):
         return jnp.log(jnp.cosh(A @ x.ravel() - B)).sum()
 
-    fit = gsopt.best_subset(f, 4, 3, x0=np.zeros((30, 4)))
+    fit = gsopt.best_subset(f, 1, 3, x0=np.zeros((30, 4)))  # each row is a group
     assert fit.x.shape == (30, 4)
     assert error(fit.x.ravel(), X) < 0.02
 

@@ -66,8 +66,10 @@ def test_multinomial_matches_cvxpy(x64):
     u = A @ x + np.ones((40, 1)) @ cp.Variable((1, 3))
     entropy = cp.sum(cp.log_sum_exp(u, axis=1)) - cp.sum(cp.multiply(labels, u))
     best = minimise(entropy + 0.4 * cp.sum(group_norms(cp.vec(x, order="C"), 12)))
-    fit = gsopt.penalized(losses.Multinomial(A, labels, intercept=True), 4, P.GroupLasso(0.4))
+    loss, penalty = losses.Multinomial(A, labels, intercept=True), P.GroupLasso(0.4)
+    fit = gsopt.penalized(loss, 4, penalty)
     assert fit.objective == pytest.approx(best, rel=1e-6)
+    assert loss(fit.x) + penalty.value(fit.x, 4) == pytest.approx(best, rel=1e-6)
 
 
 def test_latent_overlap_matches_cvxpy(x64):

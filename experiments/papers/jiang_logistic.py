@@ -95,9 +95,9 @@ def table3(study: Study) -> Iterator[Row]:
         "main effects": functools.partial(ours, solvers.HIWT(), 21, 7),
     }
     runners |= {f"abess, {k} thread": functools.partial(theirs, k) for k in (1, 2)}
-    warm, compiling, results = race(runners, [None])
+    warm, compiling, results = race(runners, [None] * 3)
     ax = study.panels()
-    for name, [(x, intercept)] in results.items():
+    for name, [(x, intercept), *_] in results.items():
         ax.plot(np.bincount(groups, x * x) ** 0.5, marker=".", linewidth=0.6, label=name)
         yield {
             "method": name,

@@ -39,8 +39,8 @@ class _State(NamedTuple):
 Stage = Callable[[Problem, _State], Candidate]
 
 
-def _stages(problem: Problem, s: Array, effort: float) -> list[Stage]:
-    """The methods that suit the problem and are worth their time, in the order to try them."""
+def _stages(problem: Problem, s: Array, effort: float) -> tuple[list[Stage], Any]:
+    """The methods that are worth their time, in the order to try them, and how many suit this s."""
     loss, groups = problem.loss, problem.groups
     rows, columns = loss._operator.shape
     stages: list[Stage] = []
@@ -65,14 +65,9 @@ def _stages(problem: Problem, s: Array, effort: float) -> list[Stage]:
     if effort > 0 and slots > 0 and cheap and groups._largest <= 64:
         small = slots * groups._largest <= 128
         search = LocalSearch(patience=int((40 if small else 10) * effort))
-
-        def improve(problem: Problem, state: _State) -> Candidate:
-            problem = problem._replace(max_steps=jnp.where(s <= slots, problem.max_steps, 0))
-            found = search._search(problem, s, state.best.x, state.support, slots)
-            return found._replace(finished=found.finished | (s > slots))
-
-        stages.append(improve)
-    return stages
+        stages.append(lambda problem, at: search._search(problem, s, at.best.x, at.support, slots))
+        return stages, len(stages) - (s > slots)
+    return stages, len(stages)
 
 
 def _extend(problem: Problem, point: Point, s: Array) -> Candidate:
@@ -101,7 +96,7 @@ def _beyond_doubt(problem: Problem, point: Point, support: Array, decided: Array
 
 def solve_by_cascade(problem: Problem, s: Array, effort: float) -> Result:
     """Refit each stage's support exactly, keep the lowest loss, and stop once beyond doubt."""
-    stages = _stages(problem, s, effort)
+    stages, count = _stages(problem, s, effort)
 
     def step(state: _State) -> _State:
         # Under vmap, problems that are done take no steps.
@@ -124,8 +119,8 @@ def solve_by_cascade(problem: Problem, s: Array, effort: float) -> Result:
             jnp.where(better, point.value, state.objective),
             state.stage + 1,
             state.steps + found.steps,
-            sure | found.finished & (state.stage + 1 == len(stages)),
-            sure | (state.stage + 1 == len(stages)),
+            sure | found.finished & (state.stage + 1 == count),
+            sure | (state.stage + 1 == count),
         )
 
     zero, none = (

@@ -3,12 +3,12 @@
 import copy
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from gsopt._checks import hint
@@ -23,6 +23,8 @@ def read_groups(given: Any, n: int, columns: Any) -> tuple[Groups, list[Any]]:
         return Groups(1, n), names
     if isinstance(given, list | tuple) and given and np.ndim(given[0]) > 0:
         given = dict(enumerate(given))
+    if places and hasattr(given, "reindex") and set(given.index) == set(places):
+        given = given.reindex(names)  # a Series of labels by column name, in any order
     if not isinstance(given, Mapping):
         groups = Groups(given, n)
         return groups, list(groups.labels)
@@ -33,19 +35,25 @@ def read_groups(given: Any, n: int, columns: Any) -> tuple[Groups, list[Any]]:
             raise ValueError(f"groups names no column {column!r}{advice}")
         return places[column] if isinstance(column, str) else column
 
-    lists = [[place_of(c) for c in np.array(part, object, ndmin=1)] for part in given.values()]
+    parts = [list(part) if isinstance(part, Set) else part for part in given.values()]
+    lists = [[place_of(column) for column in np.array(part, object, ndmin=1)] for part in parts]
     uses = Counter(place for members in lists for place in members)
     if shared := [names[place] for place in range(n) if uses[place] > 1]:
         raise ValueError(f"column {shared[0]!r} is in two groups; repeat the column in X instead")
-    alone = [place for place in range(n) if not uses[place]]
-    return Groups(lists + [[place] for place in alone], n), [*given, *(names[k] for k in alone)]
+    alone = {names[k] if places else f"x{k}": [k] for k in range(n) if not uses[k]}
+    if twins := [name for name in alone if name in given]:
+        raise ValueError(
+            f"{twins[0]!r} names a group and a column that is in none; "
+            "add the column to a group, or rename the group"
+        )
+    return Groups([*lists, *alone.values()], n), [*given, *alone]
 
 
 def groups_from(transformer: Any) -> np.ndarray:
     """For each output column of a fitted transformer, the name of the input that it comes from.
 
     Pass the result as `groups`, so that a factor's dummies or a variable's splines enter together.
-    It looks inside `ColumnTransformer` and `Pipeline`. A product of inputs is named "a:b".
+    It looks inside column transformers, pipelines and unions. A product of inputs is named "a:b".
 
     >>> from sklearn.preprocessing import OneHotEncoder
     >>> groups_from(OneHotEncoder().fit([["u", 1], ["v", 1]])).tolist()
@@ -71,9 +79,19 @@ def _sources(transformer: Any, inputs: np.ndarray) -> np.ndarray:
             if transformer.output_indices_[name].stop
         ]
         return np.concatenate(parts)
+    if isinstance(transformer, FeatureUnion):
+        parts = [part for _, part in transformer.transformer_list if part != "drop"]
+        return np.concatenate([_sources(part, inputs) for part in parts])
+    if not hasattr(transformer, "get_feature_names_out"):
+        raise TypeError(
+            f"{type(transformer).__name__} does not name its outputs; pass only the transformers, "
+            'and give a FunctionTransformer feature_names_out="one-to-one"'
+        )
     # Marks in place of the real names, which could be parts of each other or of a category.
     nameless = copy.copy(transformer)
     vars(nameless).pop("feature_names_in_", None)
+    if hasattr(nameless, "feature_name_combiner"):  # a user's own could drop the marks
+        nameless.feature_name_combiner = "concat"
     outputs = nameless.get_feature_names_out([f"\x1e{k}\x1f" for k in range(len(inputs))])
     marks = [re.findall("\x1e(\\d+)\x1f", output) for output in outputs]
     names = [":".join(dict.fromkeys(inputs[int(k)] for k in found)) for found in marks]

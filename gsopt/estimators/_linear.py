@@ -150,8 +150,9 @@ class _CrossValidated(_Linear):
         if isinstance(s, _Criterion) or (s is not None and self.lams is not None):
             raise ValueError("cross-validation needs a list of counts as s, or a penalty and lams")
         splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
+        every = np.arange(len(y))  # indexing it turns a split's masks into row numbers
+        counts = [[np.bincount(every[rows], minlength=len(y)) for rows in pair] for pair in splits]
         # The last fold is the whole table, so the final fit needs no call of its own.
-        counts = [[np.bincount(rows, minlength=len(y)) for rows in split] for split in splits]
         train, test = (
             np.array([*part, np.ones(len(y))]) * weights for part in zip(*counts, strict=True)
         )
@@ -182,6 +183,8 @@ class _CrossValidated(_Linear):
         order = np.argsort(-grid if s is None else grid)
         means = np.nan_to_num(self.cv_losses_.mean(1), nan=np.inf)[order]
         best = order[np.argmax(means <= means.min() * (1 + 1e-9))]
+        for earlier in ("s_", "lam_", "lams_"):
+            vars(self).pop(earlier, None)
         if s is None:
             self.lams_, self.lam_ = grid, float(grid[best])
         else:

@@ -8,8 +8,13 @@ from scipy import sparse
 from sklearn import datasets, exceptions, linear_model
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    SplineTransformer,
+    StandardScaler,
+)
 from sklearn.utils.estimator_checks import check_estimator
 
 from gsopt import criteria, penalties
@@ -74,7 +79,7 @@ def test_standardising_is_a_scaler_in_front_and_sparse_input_stays_sparse():
 
 def test_groups_go_in_and_come_back_by_name():
     frame = pd.DataFrame(A[:, :5], columns=list("abcde"))
-    model = GroupSparseRegressor({"pair": ["d", "a"], "other": "b"}, s=2)
+    model = GroupSparseRegressor({"pair": {"d", "a"}, "other": "b"}, s=2)
     model = pickle.loads(pickle.dumps(model.fit(frame, frame.a - frame.d + frame.e)))
     assert model.group_names_ == ["pair", "other", "c", "e"]
     assert model.selected_groups_ == ["pair", "e"]
@@ -83,16 +88,36 @@ def test_groups_go_in_and_come_back_by_name():
         GroupSparseRegressor([["aa"]]).fit(frame, Y)
     with pytest.raises(ValueError, match="column 'a' is in two groups"):
         GroupSparseRegressor([["a", "b"], ["a"]]).fit(frame, Y)
+    with pytest.raises(ValueError, match="'a' names a group and a column"):
+        GroupSparseRegressor({"a": ["b", "c"]}).fit(frame, Y)
+
+
+def test_names_are_not_confused_with_places():
+    frame = pd.DataFrame(A[:, :3], columns=list("abc"))
+    labels = pd.Series({"c": "idle", "b": "idle", "a": "used"})
+    assert GroupSparseRegressor(labels).fit(frame, 9 * frame.a).selected_groups_ == ["used"]
+    assert GroupSparseRegressor([[1, 2]]).fit(A[:, :3], Y).group_names_ == [0, "x0"]
 
 
 def test_groups_from_a_column_transformer():
     frame = pd.DataFrame({"a": list("xyz") * 20, "a_x": ["u", "v"] * 30, "age": Y, "raw": A[:, 0]})
     encoder = make_column_transformer(
         (make_pipeline(StandardScaler(), SplineTransformer(n_knots=2, degree=2)), ["age"]),
-        (OneHotEncoder(drop="first"), slice("a", "a_x")),
+        (
+            OneHotEncoder(drop="first", feature_name_combiner=lambda _, level: level),
+            slice("a", "a_x"),
+        ),
         remainder="passthrough",
     ).fit(frame)
     assert groups_from(encoder).tolist() == ["age"] * 3 + ["a", "a", "a_x", "raw"]
+
+
+def test_groups_from_a_union():
+    frame = pd.DataFrame(A[:, :2], columns=["u", "v"])
+    union = make_union(SplineTransformer(n_knots=2, degree=1), StandardScaler()).fit(frame)
+    assert groups_from(union).tolist() == list("uuvvuv")
+    with pytest.raises(TypeError, match="FunctionTransformer does not name its outputs"):
+        groups_from(make_union(FunctionTransformer(np.exp)).fit(frame))
 
 
 def test_cross_validation_matches_a_grid_search():
@@ -125,6 +150,12 @@ def test_s_by_cross_validation_or_a_rule():
         GroupSparseRegressor(4, s=criteria.EBIC()),
     ):
         assert np.array_equal(model.fit(A, Y).group_support_, support_of(X))
+
+
+def test_folds_may_be_masks():
+    masks = [(np.arange(60) >= 30, np.arange(60) < 30), (np.arange(60) < 30, np.arange(60) >= 30)]
+    found, expected = (GroupSparseRegressorCV(num=4, cv=cv).fit(A, Y) for cv in (masks, KFold(2)))
+    assert np.array_equal(found.cv_losses_, expected.cv_losses_)
 
 
 def test_awkward_folds():

@@ -184,7 +184,7 @@ class _CrossValidated(_Linear):
         means = np.nan_to_num(self.cv_losses_.mean(1), nan=np.inf)[order]
         best = order[np.argmax(means <= means.min() * (1 + 1e-9))]
         for earlier in ("s_", "lam_", "lams_"):
-            vars(self).pop(earlier, None)
+            self.__dict__.pop(earlier, None)
         if s is None:
             self.lams_, self.lam_ = grid, float(grid[best])
         else:

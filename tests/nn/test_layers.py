@@ -34,6 +34,7 @@ def test_shrink_has_gradients_in_its_thresholds():
     assert slopes.tolist() == pytest.approx([-1.4, 0])
 
 
+@pytest.mark.slow
 def test_a_deep_unrolled_solver_reaches_the_sparse_code():
     signals = np.stack([B, -2 * B])
     codes = nn.sparse_code(signals, A, 4, penalty=penalties.GroupLasso(0.1), tol=1e-7)

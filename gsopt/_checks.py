@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gsopt._closures import is_closure
 from gsopt._shapes import MAX_PADDED, aligned
 from gsopt._tree import Rule
 
@@ -71,6 +72,11 @@ def as_count(value: Any, name: str, ndim: int = 0) -> Any:
     return np.asarray(np.clip(value.astype(float), -(2**30), 2**30), np.int32)
 
 
+def arrays_of(tree: Any) -> list[Any]:
+    """Its leaves, less those of closures, which say nothing about the precision of a problem."""
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_closure) if not is_closure(leaf)]
+
+
 def float_dtype(*arrays: Any) -> np.dtype:
     """The widest float among the arrays that JAX allows now, and at least float32."""
     sizes = [size for array in arrays if (size := _float_size(array.dtype))]
@@ -92,13 +98,15 @@ def cast(tree: Any, dtype: Any) -> Any:
     """Cast the float leaves, so that no parameter widens the problem or recompiles it."""
 
     def cast_leaf(leaf: Any) -> Any:
+        if is_closure(leaf):  # it was traced in its own dtypes
+            return leaf
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if not _float_size(leaf.dtype):
             return leaf
         exact = leaf.dtype == like(leaf, dtype) and not getattr(leaf, "weak_type", False)
         return leaf if exact else leaf.astype(like(leaf, dtype))
 
-    return jax.tree.map(cast_leaf, tree)
+    return jax.tree.map(cast_leaf, tree, is_leaf=is_closure)
 
 
 def as_finite(array: Any, name: str, dtype: Any) -> Any:
@@ -152,34 +160,6 @@ def warn_if_blurred(given: Any, name: str, dtype: Any) -> None:
         where = f"column {blurred.argmax()} of {name}" if given.ndim > 1 else name
         advice = "subtract its mean first, or use float64 with jax_enable_x64"
         warnings.warn(f"{where} varies too little for {np.dtype(dtype)}; {advice}", stacklevel=4)
-
-
-def as_pytree(function: Any, argument: Any) -> Any:
-    """A user's function as a callable pytree, whose leaves are the traced arrays that it uses."""
-    # A pytree of arrays, such as jax.tree_util.Partial, already keeps its data traced.
-    leaves = jax.tree.leaves(function)
-    if leaves and all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
-        return function
-    converted, hoisted = jax.closure_convert(lambda x: function(x), argument)
-    return jax.tree_util.Partial(_call, _Opaque(converted if hoisted else function), hoisted)
-
-
-@jax.tree_util.register_static
-class _Opaque:
-    """A function that JAX must not look into, compared by identity so that it need not hash."""
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and other.function is self.function
-
-
-def _call(opaque: _Opaque, hoisted: list[jax.Array], x: jax.Array) -> jax.Array:
-    return opaque.function(x, *hoisted)
 
 
 def enforce(rules: Iterable[Rule]) -> None:

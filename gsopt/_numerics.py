@@ -136,7 +136,7 @@ def with_implicit_derivative(function: Callable[[Array], Array], root: Array) ->
 
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
-    """The value itself, or under `vmap` its largest over the batch.
+    """A flag or an index itself, or under `vmap` its largest over the batch.
 
     A `cond` or `switch` on the result takes one branch for the whole batch instead of all.
     """
@@ -145,4 +145,4 @@ def batch_max(value: Array) -> Array:
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_max(value.max(0) if batched[0] else value), False
+    return batch_max(value.max(0, initial=value.dtype.type(0)) if batched[0] else value), False

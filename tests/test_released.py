@@ -1,6 +1,7 @@
 """Every public name and signature of a release keeps working.
 
-`released.json` lists those of commit 08a3105. Entries are only ever added to it.
+`released.json` lists those of commits 08a3105 and bf73858. Entries are only ever added to it: a
+signature that a later release lengthened stands again, with that commit after an @.
 """
 
 import importlib
@@ -14,7 +15,7 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
 
 def find(name):
-    module, _, path = name.partition(":")
+    module, _, path = name.partition("@")[0].partition(":")
     found = importlib.import_module(module)
     for part in path.split("."):
         fields = getattr(found, "__dataclass_fields__", {})
@@ -49,6 +50,6 @@ def test_released_calls_still_bind_as_they_did(module):
 
 def test_released_names_are_still_exported():
     for name in RELEASED:
-        module, _, path = name.partition(":")
+        module, _, path = name.partition("@")[0].partition(":")
         exported = getattr(importlib.import_module(module), "__all__", None)
         assert exported is None or path.split(".")[0] in exported, name

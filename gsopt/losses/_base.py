@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt._checks import (
+    arrays_of,
     as_array,
     as_finite,
     check_flag,
@@ -150,7 +151,7 @@ class Loss(DataTerm):
         b = self._targets(as_array(b, self._b_name, real=not self._takes_complex))
         if not (isinstance(A, Operator) or is_sparse(A) or callable(A)):
             A = as_array(A, "A", real=False)
-        data = [A] if hasattr(A, "dtype") else jax.tree.leaves(A) * isinstance(A, Operator)
+        data = [A] if hasattr(A, "dtype") else arrays_of(A) * isinstance(A, Operator)
         b_sets_dtype = not self._discrete and not isinstance(self.b, list | tuple)
         dtype = float_dtype(*data, b) if b_sets_dtype else float_dtype(*data)
         given, A = A, as_operator(A, dtype)

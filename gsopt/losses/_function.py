@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_pytree, float_dtype
+from gsopt._checks import float_dtype
+from gsopt._closures import Closure
 from gsopt._tree import static
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.operators._matrices import Dense
@@ -47,7 +48,7 @@ def as_loss(loss: Any, x0: Any) -> tuple[DataTerm, Layout, tuple[int, ...], np.d
     if x0 is None or not x0.size:
         raise ValueError("x0 is needed when loss is a plain function, to give the shape of x")
     dtype = float_dtype(x0)
-    function = as_pytree(loss, jax.ShapeDtypeStruct(x0.shape, dtype))
+    function = Closure.of(loss, jax.ShapeDtypeStruct(x0.shape, dtype))
     return (
         Function(Identity(x0.size), function, x0.shape),
         Layout(None, (x0.size,), False),

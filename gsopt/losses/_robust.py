@@ -1,7 +1,7 @@
 """Losses that discount large residuals."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt._checks import as_parameter
+from gsopt._closures import Closure
 from gsopt._numerics import NO, divide, eps, iterate, with_implicit_derivative
-from gsopt._tree import Rule, static
+from gsopt._tree import Pytree, Rule
 from gsopt.losses._outliers import Levelled
 from gsopt.losses._residual import SquaredLoss
 
@@ -105,15 +106,30 @@ class Robust(NonconvexLoss):
     0.5
     """
 
-    phi: Callable[[Array], Array] = static()
+    phi: Callable[[Array], Array]
 
     def __post_init__(self) -> None:
-        if not callable(self.phi):
-            raise TypeError(f"phi must be a function of the squared residual, not {self.phi!r}")
+        phi = self.phi.given if isinstance(self.phi, _Phi) and self.phi.given else self.phi
+        if not callable(phi):
+            raise TypeError(f"phi must be a function of the squared residual, not {phi!r}")
         super().__post_init__()
         squares = jax.ShapeDtypeStruct(self.b.shape, self.b.real.dtype)
-        if jax.eval_shape(self.phi, squares).shape != squares.shape:
+        traced = _Phi(Closure.of(phi, squares))
+        if jax.eval_shape(traced, squares).shape != squares.shape:
             raise ValueError("phi must act entry by entry; gsopt takes the sum")
+        vars(traced)["given"] = phi
+        vars(self)["phi"] = traced
 
     def _phi(self, square: Array) -> Array:
         return self.phi(square).astype(square.dtype)
+
+
+class _Phi(Pytree):
+    """A user's phi at the shape of b. Until it enters a solve, it takes any shape."""
+
+    closure: Closure
+
+    given: ClassVar[Any] = None
+
+    def __call__(self, square: Array) -> Array:
+        return (self.given or self.closure)(square)

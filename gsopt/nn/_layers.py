@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._checks import as_array, as_count, check_flag, check_range, enforce, float_dtype
+from gsopt._checks import (
+    arrays_of,
+    as_array,
+    as_count,
+    check_flag,
+    check_range,
+    enforce,
+    float_dtype,
+)
 from gsopt._linear import largest_eigenvalue
 from gsopt._names import in_order
 from gsopt.groups import Groups, count_rule, keep_largest
@@ -128,7 +136,7 @@ def unrolled_init(dictionary: Any, depth: int, lam: Any) -> dict[str, Array]:
     """The `params` with which `unrolled` is FISTA for the group lasso. `lam` may be per group."""
     check_range(depth, "depth", "[1, inf)", whole=True)
     operator = as_operator(dictionary)
-    like = jnp.zeros(operator.shape[1], float_dtype(*jax.tree.leaves(operator)))
+    like = jnp.zeros(operator.shape[1], float_dtype(*arrays_of(operator)))
     lipschitz = 1.05 * largest_eigenvalue(lambda v: operator.adjoint(operator.apply(v)).real, like)
     count, lam = jnp.arange(depth, dtype=like.dtype), jnp.asarray(lam, like.dtype)
     return {

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from gsopt._shapes import MAX_PADDED, extended, rounded
+from gsopt.losses import Robust
 from gsopt.operators._matrices import Dense
 from gsopt.problems._request import Request
 from gsopt.solution import Solution
@@ -55,4 +56,4 @@ def _can_pad(request: Request) -> bool:
     parts = [request.loss, method, request.penalty or method]
     ours = all(type(part).__module__.startswith("gsopt.") for part in parts)
     placed = any(getattr(leaf, "committed", False) for leaf in (A.matrix, request.x0))
-    return ours and not placed and method._self_contained()
+    return ours and not isinstance(request.loss, Robust) and not placed and method._self_contained()

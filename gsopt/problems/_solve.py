@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import jax
@@ -72,7 +73,7 @@ def _conclude(posed: Posed, run: Run) -> Solution:
 
 
 def _traced(request: Request) -> Solution:
-    solved = in_turn(_outcome) if request.method._self_contained() else _outcome
+    solved = partial(in_turn, _outcome)
     attach = _underivable if isinstance(request.method, Recovery) else differentiable
     return as_solution(request, attach(solved)(request))
 

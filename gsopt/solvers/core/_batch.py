@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from gsopt._closures import hoisted
 from gsopt._tree import select
 
 T = TypeVar("T")
@@ -28,20 +29,21 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def in_turn(function: Callable[..., T], least: int = CACHED) -> Callable[..., T]:
-    """The function, which a CPU maps over a batch whose problems each own `least` entries."""
+def in_turn(function: Callable[[Any], T], given: Any) -> T:
+    """`function(given)`, which a CPU maps over a batch whose problems each own a large array."""
+    function, closed_over = hoisted(function, given)
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments), strict=True)
-        if on_cpu() and any(own and leaf.size >= least * size for own, leaf in leaves):
+        if size and on_cpu() and any(own and leaf.size >= CACHED * size for own, leaf in leaves):
             results = lax.map(lambda k: function(*_take(arguments, batched, k)), jnp.arange(size))
         else:
             results = jax.vmap(function, _axes(tuple(batched)))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
-    return mapped
+    return mapped(closed_over, given)
 
 
 def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) -> T:
@@ -49,7 +51,11 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
 
     If the steps are `staged`, few problems need them, and those in the slots must keep in step.
     """
+    open_step, closed_over = hoisted(step, given, run)
+    return _loop(lambda given, run: open_step(*given, run), (closed_over, given), run, staged)
 
+
+def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
     def alone(given: Any, run: Any) -> Any:
         return lax.while_loop(lambda run: run.going, lambda run: step(given, run), run)
 
@@ -86,6 +92,8 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
             return lax.while_loop(lambda r: r.going.sum() > few, lambda r: steps(given, r), runs)
 
         runs, every = jax.tree.map(spread, batched[1], runs), jax.tree.map(lambda _: True, runs)
+        if not size:
+            return runs, every
         wide = min(size, CPU_SLOTS if on_cpu() else SLOTS)
         narrow = 1 if on_cpu() else -(-wide // NARROWING)
         if wide > WORTHWHILE * narrow and not staged:

@@ -63,7 +63,7 @@ def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any,
             return answer
     task, run = _begin(Partial(pose), given) if run is None else (pose(given), run)
     solver, problem = task.solver, task.problem
-    if not is_traced((problem, run)) or not solver._self_contained():
+    if not is_traced((problem, run)):
         return conclude(task, finish(solver, problem, run))
     if solver._staged:
         run = _first_stage(solver, problem, run)

@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from gsopt import criteria, losses, operators, penalties, solvers
-from gsopt._cache import enable_cache
 from gsopt.groups import Groups, Overlapping, project
 from gsopt.problems import best_subset, constrained, path, penalized, recover
+from gsopt.runtime._cache import enable_cache
 from gsopt.solution import ConvergenceWarning, Solution, Status
 
 __version__ = "0.1.0"

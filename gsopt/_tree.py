@@ -1,6 +1,8 @@
 """Frozen dataclasses that are JAX pytrees."""
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -60,9 +62,23 @@ class Pytree:
         vars(node).update(fields)
         return node
 
+    def _acts_as(self, *bases: type) -> bool:
+        """Whether it is one of these, or of a subclass that redefines none of its methods."""
+        kind: type = type(self)
+        return any(_inherits_all(kind, base) for base in bases)
+
     def _rules(self) -> Iterator[Rule]:
         """Conditions on traced fields: errors when concrete, a status under a trace."""
         yield from ()
+
+
+@functools.lru_cache(1024)
+def _inherits_all(kind: type, base: type) -> bool:
+    if not issubclass(kind, base):
+        return False
+    members = {name: inspect.getattr_static(base, name) for name in dir(base) if name[:2] != "__"}
+    methods = [name for name, member in members.items() if hasattr(member, "__get__")]
+    return all(inspect.getattr_static(kind, name) is members[name] for name in methods)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -1,17 +1,18 @@
 """Rules that choose s. Pass one to `best_subset` in place of the number."""
 
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_count, as_parameter, enforce
-from gsopt._numerics import eps
 from gsopt._tree import Pytree, Rule
 from gsopt.groups import Groups
-from gsopt.losses import Cox, LeastSquares, Quadratic, Tweedie
+from gsopt.inputs._checks import as_count, as_parameter, enforce
+from gsopt.linalg._numerics import eps
+from gsopt.losses import Cox, LeastSquares, Loss, Quadratic, Tweedie
 from gsopt.losses._base import DataTerm, Point
 from gsopt.losses._likelihood import Likelihood
 
@@ -23,10 +24,10 @@ class _Criterion(Pytree):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name != "max_s":
-                vars(self)[name] = as_parameter(value, name) * 1.0
-            elif value is not None:
-                vars(self)[name] = as_count(value, name)
+            if value is None and name in ("max_s", "rows"):
+                continue
+            whole = name == "max_s"
+            vars(self)[name] = as_count(value, name) if whole else as_parameter(value, name) * 1.0
         enforce(self._rules())
 
     def _rules(self) -> Iterator[Rule]:
@@ -37,15 +38,12 @@ class _Criterion(Pytree):
     def _check(self, loss: DataTerm) -> None:
         if isinstance(loss, Quadratic):
             raise ValueError("a criterion needs the rows, which Quadratic lacks; use LeastSquares")
-        if not isinstance(loss, LeastSquares | Likelihood | Cox):
-            raise ValueError(
-                "BIC and EBIC need LeastSquares, Logistic, Poisson, Multinomial, Tweedie or Cox"
-            )
 
     def _limit(self, loss: Any, count: Array, width: Array, share: float = 0.5) -> Array:
         """`max_s`, or as many groups of average size as make up that share of the rows."""
         given = vars(self)["max_s"]
-        usual = jnp.maximum(share * loss._rows() * count / width, 1)
+        rows = loss._rows() if isinstance(loss, Loss) else vars(self)["rows"]
+        usual = jnp.maximum(share * rows * count / width, 1)
         return jnp.minimum(usual if given is None else given, count).astype(jnp.int32)
 
 
@@ -57,15 +55,31 @@ class BIC(_Criterion):
 
     Args:
         max_s: The largest s to try. Left out, the groups may use half as many columns as rows.
+        rows: m. With it the loss may be any function or class, which is taken for minus a
+            log-likelihood.
     """
 
     max_s: Any = None
+    rows: Any = field(default=None, kw_only=True)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield self.rows is None or self.rows >= 1, "rows must be at least 1"
+
+    def _check(self, loss: DataTerm) -> None:
+        super()._check(loss)
+        if self.rows is None and not isinstance(loss, LeastSquares | Likelihood | Cox):
+            raise ValueError(
+                "BIC and EBIC need LeastSquares, Logistic, Poisson, Multinomial, Tweedie or Cox; "
+                "for another loss that is minus a log-likelihood, give them rows"
+            )
 
     def _score(
         self, loss: Any, groups: Groups, point: Point, scale: Array, count: Array
     ) -> tuple[Array, Any]:
         """The score among `count` groups, and whether no larger s can be better."""
-        rows, support = loss._observations(), groups.support(point.x)
+        rows = loss._observations() if self.rows is None else self.rows
+        support = groups.support(point.x)
         fit, exact = 2 * point.value, jnp.array(False)
         if isinstance(loss, LeastSquares | Tweedie):
             rounding = (30 * eps(rows)) ** 2 * scale + jnp.finfo(rows.dtype).tiny

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_array, as_count, enforce, float_dtype, is_traced, like
-from gsopt._labels import check_cover, read_index_lists, read_partition
-from gsopt._names import in_order, index_of
-from gsopt._numerics import divide, power, squared
-from gsopt._ranking import top
-from gsopt._shapes import rounded
 from gsopt._tree import Pytree, Rule, static
+from gsopt.inputs._checks import as_array, as_count, enforce, float_dtype, is_traced, like
+from gsopt.inputs._labels import check_cover, read_index_lists, read_partition
+from gsopt.inputs._names import in_order, index_of
+from gsopt.linalg._numerics import divide, power, squared
+from gsopt.linalg._ranking import top
+from gsopt.runtime._meshes import on_any_mesh
+from gsopt.runtime._shapes import rounded
 
 #: Groups up to this size are added entry by entry. That fuses with the work around it, where a
 #: reduction is a kernel of its own that wakes the CPU's threads.
@@ -344,7 +345,9 @@ def project(x: Any, groups: Any, s: Any) -> Array:
     flat, groups = with_groups(x, groups, "x")
     s = as_count(s, "s")
     enforce([count_rule(s, groups)])
-    return _keep_largest_compiled(flat, groups, s).reshape(as_array(x, "x", real=False).shape)
+    return on_any_mesh(_keep_largest_compiled, flat, groups, s).reshape(
+        as_array(x, "x", real=False).shape
+    )
 
 
 _keep_largest_compiled = jax.jit(keep_largest)

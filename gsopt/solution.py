@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from gsopt._checks import is_traced
 from gsopt._tree import Pytree
+from gsopt.inputs._checks import is_traced
 
 
 class Status(enum.IntEnum):

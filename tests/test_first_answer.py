@@ -13,8 +13,9 @@ import pytest
 from jax.extend.backend import get_backend
 
 import gsopt
-from gsopt import _programs, criteria, losses, penalties, solvers
+from gsopt import criteria, losses, penalties, solvers
 from gsopt.estimators import GroupSparseRegressorCV
+from gsopt.runtime import _programs
 from gsopt.solvers.core import _driver
 from tests.support import compilations, instance, quietly, support_of
 

@@ -11,9 +11,9 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from gsopt._checks import hint
-from gsopt._names import columns_of, find, is_numbering
 from gsopt.groups import Groups, for_columns
+from gsopt.inputs._checks import hint
+from gsopt.inputs._names import columns_of, find, is_numbering
 
 
 def read_groups(given: Any, n: int, columns: list[Any] | None) -> Groups:

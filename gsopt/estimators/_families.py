@@ -13,9 +13,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from gsopt import losses
-from gsopt._checks import check_choice
-from gsopt._names import by_row
 from gsopt.estimators._linear import Linear, Sample, parameters, row_weights, with_offset
+from gsopt.inputs._checks import check_choice
+from gsopt.inputs._names import by_row
 
 LOSSES = "squared_error", "huber", "poisson", "gamma", "tweedie"
 

@@ -13,17 +13,17 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_array, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gsopt._checks import as_count, check_choice, check_flag, enforce
-from gsopt._names import by_row, columns_of
-from gsopt._shapes import MAX_PADDED
 from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._columns import as_fitted, groups_from, inputs_behind, read_groups
 from gsopt.estimators._factors import Factors
 from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import as_count, check_choice, check_flag, enforce
+from gsopt.inputs._names import by_row, columns_of
 from gsopt.penalties import GroupLasso
 from gsopt.penalties._base import Penalty
 from gsopt.problems._restrictions import group_mask
+from gsopt.runtime._shapes import MAX_PADDED
 
 TABLE: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
 USUAL_PENALTY = GroupLasso(0.01)

@@ -13,12 +13,12 @@ from sklearn.preprocessing import normalize
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gsopt._checks import check_range
-from gsopt._names import by_row, columns_of
-from gsopt._numerics import divide, dot, norm
 from gsopt.estimators._columns import as_fitted
 from gsopt.estimators._folds import precision_for, warn_unconverged
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_range
+from gsopt.inputs._names import by_row, columns_of
+from gsopt.linalg._numerics import divide, dot, norm
 from gsopt.losses import LeastSquares
 from gsopt.penalties import GroupTrimmed
 from gsopt.problems import penalized

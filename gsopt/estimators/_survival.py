@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from gsopt import losses
-from gsopt._names import by_row
-from gsopt._programs import compiled
 from gsopt.estimators._linear import Linear, Sample, parameters, row_weights
+from gsopt.inputs._names import by_row
+from gsopt.runtime._programs import compiled
 
 
 @parameters

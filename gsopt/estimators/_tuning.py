@@ -13,12 +13,12 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from gsopt._checks import check_choice
-from gsopt._progress import progress_bar
 from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._linear import Linear, Sample, parameters
+from gsopt.inputs._checks import check_choice
 from gsopt.problems._path import as_lams, lam_ratios
+from gsopt.runtime._progress import progress_bar
 
 TIE = 1e-9  # mean losses this close, relatively, are equally good
 

@@ -1,6 +1,7 @@
 """What solvers ask of a loss, and the parts that losses of A x + intercept share."""
 
 import abc
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import (
+from gsopt._tree import Pytree, Rule, static
+from gsopt.inputs._checks import (
+    aligned,
     arrays_of,
     as_array,
     as_finite,
@@ -21,14 +24,16 @@ from gsopt._checks import (
     like,
     warn_if_blurred,
 )
-from gsopt._names import by_row, columns_of, in_order
-from gsopt._numerics import centre, divide, dot, find_root
-from gsopt._shapes import aligned, extended
-from gsopt._tree import Pytree, Rule, static
+from gsopt.inputs._names import by_row, columns_of, in_order
+from gsopt.linalg._loops import while_loop
+from gsopt.linalg._numerics import centre, divide, dot, find_root
 from gsopt.operators import Operator, as_operator
 from gsopt.operators._base import by_column
 from gsopt.operators._matrices import Dense, is_sparse
 from gsopt.operators._views import centred
+from gsopt.runtime._shapes import extended
+
+CLOSED_FORMS = "slopes", "best_intercept", "conjugates", "_total", "_fenchel_gap", "_centred"
 
 
 class Point(NamedTuple):
@@ -115,6 +120,10 @@ class DataTerm(Pytree, abc.ABC):
         """About how far the loss at u lies above the least it can be."""
         return jnp.abs(self.value_and_slope(u)[0])
 
+    def _null_prediction(self) -> Array | None:
+        """The best constant prediction, for a loss at which a prediction of 0 may be absurd."""
+        return None
+
     def _separates(self, x: Array, u: Array, scale: Array) -> Any:
         """Whether it falls for ever along x, or some part of x where `scale` is not 0."""
         return False
@@ -142,6 +151,14 @@ class Loss(DataTerm):
     _takes_columns: ClassVar[bool] = False
     #: Their names, if A was a DataFrame. They are no part of the pytree, so they compile nothing.
     _columns: ClassVar[list[Any] | None] = None
+
+    def __init_subclass__(cls) -> None:
+        """A class that redefines a finished loss's terms does not inherit their closed forms."""
+        super().__init_subclass__()
+        parent = next(base for base in cls.__mro__[1:] if issubclass(base, Loss))
+        if "terms" in vars(cls) and not inspect.isabstract(parent):
+            for name in set(CLOSED_FORMS) - set(vars(cls)):
+                setattr(cls, name, getattr(Loss, name))
 
     def __post_init__(self) -> None:
         check_flag(self.intercept, "intercept")
@@ -211,7 +228,7 @@ class Loss(DataTerm):
             inside = (slope(-reach) > 0) | (slope(reach) < 0)
             return lax.stop_gradient(inside.any() & (reach < jnp.inf))
 
-        reach = lax.while_loop(too_narrow, lambda reach: 4 * reach, jnp.ones((), u.dtype))
+        reach = while_loop(too_narrow, lambda reach: 4 * reach, jnp.ones((), u.dtype))
         return find_root(slope, -reach, reach)
 
     def conjugates(self, slopes: Array) -> Array:
@@ -293,6 +310,19 @@ class Loss(DataTerm):
 
     def _excess(self, u: Array) -> Array:
         return jnp.abs(self._fenchel_gap(u, 0.0)) if self._has_dual else super()._excess(u)
+
+    @property
+    def _has_a_level(self) -> bool:
+        """Whether the size of b or the offset can put the fit far from a prediction of 0."""
+        return True
+
+    def _null_prediction(self) -> Array | None:
+        if self.intercept or not (self._has_a_level and self.smooth):
+            return None
+        zero = jnp.zeros_like(self.b)
+        return zero + lax.stop_gradient(self).best_intercept(
+            lax.stop_gradient(self._with_offset(zero))
+        )
 
     def _zero_prediction(self, dtype: Any) -> Array:
         return jnp.zeros_like(self.b)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, eps, find_root, inner, power
+from gsopt.linalg._numerics import divide, eps, find_root, inner, power
 from gsopt.losses._base import DataTerm
 from gsopt.losses._residual import LeastSquares
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_array, check_choice, enforce, is_traced
-from gsopt._names import by_row
-from gsopt._numerics import dot
-from gsopt._shapes import extended
 from gsopt._tree import Rule, static
+from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced
+from gsopt.inputs._names import by_row
+from gsopt.linalg._numerics import dot
 from gsopt.losses._base import Loss, per_row
 from gsopt.losses._separation import is_monotone
 from gsopt.operators._views import centred
+from gsopt.runtime._shapes import extended
 
 
 class RiskSets(NamedTuple):
@@ -125,6 +125,10 @@ class Cox(Loss):
     @property
     def convex(self) -> bool:
         return True
+
+    @property
+    def _has_a_level(self) -> bool:
+        return False
 
     def terms(self, u: Array) -> Array:
         """For an event, minus the log of its share of the hazard at risk."""

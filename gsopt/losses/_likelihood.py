@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit, xlogy
 
-from gsopt._checks import check_range, is_traced
-from gsopt._numerics import dot, eps, find_root
 from gsopt._tree import Rule, static
+from gsopt.inputs._checks import check_range, is_traced
+from gsopt.linalg._loops import while_loop
+from gsopt.linalg._numerics import dot, eps, find_root
 from gsopt.losses._base import Loss
 from gsopt.losses._separation import is_separated
 
@@ -26,7 +27,7 @@ class Likelihood(Loss):
 
     @property
     def _has_curvatures(self) -> bool:
-        return self.b.ndim == 1 and type(self).__module__ == __name__
+        return self._acts_as(Logistic, Poisson, _Deviance, Tweedie)
 
     @abc.abstractmethod
     def _margins(self, u: Array) -> Array:
@@ -55,6 +56,10 @@ class Logistic(Likelihood):
         if self.intercept:
             mixed = self.weigh(ones).any() & self.weigh(~ones).any()
             yield mixed, "b holds only one class, so the intercept would be infinite"
+
+    @property
+    def _has_a_level(self) -> bool:
+        return self.offset is not None
 
     @property
     def _signs(self) -> Array:
@@ -113,11 +118,14 @@ class Poisson(Likelihood):
         return jnp.where(self.b > 0, 1, jnp.exp(u))
 
     def _levelled(self) -> Loss:
-        return _Deviance._unchecked(**vars(self)) if type(self) is Poisson else self
+        return _Deviance._unchecked(**vars(self)) if self._acts_as(Poisson) else self
 
 
 class _Deviance(Poisson):
     """Poisson's loss above its least value, which is about -b log b in each row."""
+
+    best_intercept = Poisson.best_intercept
+    conjugates = Poisson.conjugates
 
     @property
     def _counts(self) -> Array:
@@ -231,6 +239,10 @@ class Multinomial(Likelihood):
                 "a class has no rows, so its intercept would be infinite",
             )
 
+    @property
+    def _has_a_level(self) -> bool:
+        return self.offset is not None
+
     def _observations(self) -> Array:
         return self._row_weights().sum()
 
@@ -266,7 +278,7 @@ class Multinomial(Likelihood):
         start = jnp.log(fixed._mean(fixed.b)) - fixed._mean(at)
         first: tuple[Array, ...] = (start - start.mean(), jnp.ones((), u.dtype), jnp.int32(0))
         small = eps(u) ** 0.5
-        c = lax.while_loop(lambda state: (state[1] > small) & (state[2] < 50), step, first)[0]
+        c = while_loop(lambda state: (state[1] > small) & (state[2] < 50), step, first)[0]
         correction = newton(self, u, c)
         return c + (correction - lax.stop_gradient(correction))
 

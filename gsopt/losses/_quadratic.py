@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from gsopt._checks import as_array, as_finite, enforce, float_dtype
-from gsopt._names import columns_of, in_order
-from gsopt._numerics import centre, eps, inner
-from gsopt._programs import fetch, jitted
+from gsopt.inputs._checks import as_array, as_finite, enforce, float_dtype
+from gsopt.inputs._names import columns_of, in_order
+from gsopt.linalg._loops import while_loop
+from gsopt.linalg._numerics import centre, eps, inner
 from gsopt.losses._base import per_row
 from gsopt.losses._residual import LeastSquares
 from gsopt.operators._matrices import Dense
 from gsopt.operators._moments import moments
+from gsopt.runtime._programs import fetch, jitted
 
 GROWTH = 4  # of the ridge that lets a singular H through
 
@@ -53,7 +54,7 @@ class Quadratic(LeastSquares):
 
     @property
     def _plain(self) -> bool:
-        return type(self) is Quadratic
+        return self._acts_as(Quadratic)
 
     def _constant(self) -> Array:
         return -inner(self.weigh(jnp.asarray(self.b)), jnp.asarray(self.b)) / 2
@@ -80,7 +81,7 @@ def _square_root(H: Array, c: Array) -> _Root:
         factor = lax.linalg.cholesky(lax.stop_gradient(unit) + ridge / GROWTH * identity)
         return (ridge < most) & ~(jnp.diag(factor) ** 2 > ridge / GROWTH).all()
 
-    ridge = lax.while_loop(fails, lambda ridge: GROWTH * ridge, jnp.asarray(eps(H), H.dtype))
+    ridge = while_loop(fails, lambda ridge: GROWTH * ridge, jnp.asarray(eps(H), H.dtype))
     lower = lax.linalg.cholesky(unit + ridge * identity)
     b = solve_triangular(lower, (c.T / sizes).T, lower=True)
     # Where H is flat and c is not, the ridge alone holds the minimiser back.

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import check_range
-from gsopt._numerics import centre, dot, find_root, inner, power, squared
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._numerics import centre, dot, find_root, inner, power, squared
 from gsopt.losses._base import Loss
 from gsopt.losses._outliers import Levelled
 from gsopt.operators._moments import is_tall
@@ -25,6 +25,10 @@ class ResidualLoss(Loss):
         super().__post_init__()
         if self.offset is not None:  # the methods for these losses read b itself
             vars(self).update(b=self.b - self.offset, offset=None)
+
+    @property
+    def _has_a_level(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def _cost(self, residual: Array) -> Array: ...
@@ -115,11 +119,11 @@ class LeastSquares(SquaredLoss):
     @property
     def _plain(self) -> bool:
         """Whether its Hessian in u is the weights alone, which a subclass's need not be."""
-        return type(self) is LeastSquares and not self.intercept
+        return self._acts_as(LeastSquares) and not self.intercept
 
     @property
     def _has_curvatures(self) -> bool:
-        return type(self) is LeastSquares
+        return self._acts_as(LeastSquares)
 
     def _intercept_of(self, x: Array) -> Array:
         if not (self.intercept and self._has_curvatures and is_tall(self.A)):
@@ -198,7 +202,7 @@ class LrNorm(ResidualLoss):
         return u - jnp.clip(u - self.b, -step, step) if self.r == 1 else super()._prox(u, step)
 
     def _levelled(self) -> Any:
-        return _LevelledSizes.of(self, 0) if type(self) is LrNorm and self.r == 1 else self
+        return _LevelledSizes.of(self, 0) if self._acts_as(LrNorm) and self.r == 1 else self
 
     def _counted(self) -> Array:
         """Rows of weight 0 do not count, and repeating a row does not change a maximum."""

@@ -1,17 +1,18 @@
 """Losses that discount large residuals."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_parameter
-from gsopt._closures import Closure
-from gsopt._numerics import NO, divide, eps, iterate, with_implicit_derivative
-from gsopt._tree import Pytree, Rule
+from gsopt._tree import Rule
+from gsopt.inputs._checks import as_parameter
+from gsopt.inputs._closures import as_pytree
+from gsopt.linalg._loops import NO, iterate
+from gsopt.linalg._numerics import divide, eps, with_implicit_derivative
 from gsopt.losses._outliers import Levelled
 from gsopt.losses._residual import SquaredLoss
 
@@ -49,7 +50,7 @@ class Huber(ScaledLoss):
         return (slopes.conj() * (self.b + slopes / 2)).real
 
     def _levelled(self) -> Any:
-        plain = type(self) is Huber and not jnp.iscomplexobj(self.b)
+        plain = self._acts_as(Huber) and not jnp.iscomplexobj(self.b)
         return _LevelledHuber.of(self, self.delta) if plain else self
 
 
@@ -109,27 +110,13 @@ class Robust(NonconvexLoss):
     phi: Callable[[Array], Array]
 
     def __post_init__(self) -> None:
-        phi = self.phi.given if isinstance(self.phi, _Phi) and self.phi.given else self.phi
-        if not callable(phi):
-            raise TypeError(f"phi must be a function of the squared residual, not {phi!r}")
+        if not callable(self.phi):
+            raise TypeError(f"phi must be a function of the squared residual, not {self.phi!r}")
         super().__post_init__()
         squares = jax.ShapeDtypeStruct(self.b.shape, self.b.real.dtype)
-        traced = _Phi(Closure.of(phi, squares))
-        if jax.eval_shape(traced, squares).shape != squares.shape:
+        vars(self)["phi"] = as_pytree(self.phi, squares)
+        if jax.eval_shape(lambda values: self.phi(values), squares).shape != squares.shape:
             raise ValueError("phi must act entry by entry; gsopt takes the sum")
-        vars(traced)["given"] = phi
-        vars(self)["phi"] = traced
 
     def _phi(self, square: Array) -> Array:
         return self.phi(square).astype(square.dtype)
-
-
-class _Phi(Pytree):
-    """A user's phi at the shape of b. Until it enters a solve, it takes any shape."""
-
-    closure: Closure
-
-    given: ClassVar[Any] = None
-
-    def __call__(self, square: Array) -> Array:
-        return (self.given or self.closure)(square)

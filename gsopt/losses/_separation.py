@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._linear import conjugate_gradients
-from gsopt._numerics import batch_max, dot, eps, norm
+from gsopt.linalg._linear import conjugate_gradients
+from gsopt.linalg._loops import cond
+from gsopt.linalg._numerics import dot, eps, norm
 
 SATURATED = 0.05  # a miss with less chance than this may be on its way to 0
 #: In log-odds: what the direction must add to some margin, and the most it may take from any.
@@ -44,7 +45,7 @@ def is_separated(loss: Any, x: Array, u: Array, scale: Array) -> Array:
         gains = counted * margins(part)
         return (gains.max() > GAIN) & (jnp.where(held, -jnp.abs(gains), gains).min() > -SLIP)
 
-    return lax.cond(batch_max((counted & ~held).any() & scale.any()), search, lambda: False)
+    return cond((counted & ~held).any() & scale.any(), search, lambda: jnp.asarray(False))
 
 
 def is_monotone(loss: Any, x: Array, u: Array, scale: Array) -> Array:
@@ -60,4 +61,4 @@ def is_monotone(loss: Any, x: Array, u: Array, scale: Array) -> Array:
         gain = dot(step, slope) * (weights > 0).sum() / weights.sum()
         return (jnp.nanmax(shift) - jnp.nanmin(shift) > LONG_STEP) & (gain < LITTLE_GAIN)
 
-    return lax.cond(batch_max(scale.any()), search, lambda: False)
+    return cond(scale.any(), search, lambda: jnp.asarray(False))

@@ -1,5 +1,6 @@
 """Layers. Each acts along one axis, and every other axis is a batch."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._checks import (
+from gsopt.groups import Groups, count_rule, keep_largest
+from gsopt.inputs._checks import (
     arrays_of,
     as_array,
     as_count,
@@ -16,22 +18,29 @@ from gsopt._checks import (
     enforce,
     float_dtype,
 )
-from gsopt._linear import largest_eigenvalue
-from gsopt._names import in_order
-from gsopt.groups import Groups, count_rule, keep_largest
+from gsopt.inputs._names import in_order
+from gsopt.linalg._linear import largest_eigenvalue
+from gsopt.linalg._loops import scan
 from gsopt.losses import LeastSquares
 from gsopt.operators import as_operator
 from gsopt.penalties._lp import shrink_norms
 from gsopt.problems import best_subset, penalized
+from gsopt.runtime._meshes import on_any_mesh, whole_along
 from gsopt.solution import Status
 
 
-def _along(function: Callable[[Array], Array], x: Any, axis: int) -> Array:
-    """Apply a function of a vector along an axis. Half precision goes through float32 and back."""
-    x = jnp.moveaxis(jnp.asarray(as_array(x, "x")), axis, -1)
-    rows = jax.vmap(function)(x.reshape(-1, x.shape[-1]).astype(float_dtype(x)))
-    rows = rows.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else rows
-    return jnp.moveaxis(rows.reshape(*x.shape[:-1], rows.shape[-1]), -1, axis)
+def _along(function: Callable[..., Array], x: Any, axis: int, *parameters: Any) -> Array:
+    """Apply `function(vector, *parameters)` along an axis. Half precision goes through float32."""
+    x = jnp.asarray(as_array(x, "x"))
+
+    def apply(x: Array, *parameters: Any) -> Array:
+        x = jnp.moveaxis(x, axis, -1)
+        rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1]).astype(float_dtype(x))
+        rows = jax.vmap(lambda row: function(row, *parameters))(rows)
+        rows = rows.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else rows
+        return jnp.moveaxis(rows.reshape(*x.shape[:-1], rows.shape[-1]), -1, axis)
+
+    return on_any_mesh(apply, x, *parameters, like=whole_along(x, axis))
 
 
 def keep_top(
@@ -48,11 +57,11 @@ def keep_top(
     groups, s = Groups(groups, as_array(x, "x").shape[axis]), as_count(s, "s")
     enforce([count_rule(s, groups)])
 
-    def keep(row: Array) -> Array:
+    def keep(row: Array, groups: Groups, s: Array) -> Array:
         top = keep_largest(row, groups, s)
         return lax.stop_gradient(top) + (row - lax.stop_gradient(row)) if straight_through else top
 
-    return _along(keep, x, axis)
+    return _along(keep, x, axis, groups, s)
 
 
 def shrink(x: Any, groups: Any, thresholds: Any, *, axis: int = -1) -> Array:
@@ -66,7 +75,12 @@ def shrink(x: Any, groups: Any, thresholds: Any, *, axis: int = -1) -> Array:
     """
     groups = Groups(groups, as_array(x, "x").shape[axis])
     thresholds = _per_group(thresholds, groups, ())
-    return _along(lambda row: shrink_norms(row, groups, thresholds.astype(row.dtype), 2), x, axis)
+
+    def shorten(row: Array, groups: Groups, thresholds: Array) -> Array:
+        shrunk = shrink_norms(row, groups, thresholds.astype(row.dtype), 2)
+        return jnp.where(jnp.isnan(row), row, shrunk)
+
+    return _along(shorten, x, axis, groups, thresholds)
 
 
 def _per_group(thresholds: Any, groups: Groups, leading: tuple[int, ...]) -> Array:
@@ -97,13 +111,14 @@ def sparse_code(
         raise ValueError("sparse_code needs either penalty or s")
     solve, setting = (penalized, penalty) if s is None else (best_subset, s)
     dictionary = as_operator(dictionary)
+    start = options.pop("x0", None)
 
-    def code(signal: Array) -> Array:
-        fit = solve(LeastSquares(dictionary, signal), groups, setting, **options)
+    def code(signal: Array, dictionary: Any, setting: Any, start: Any) -> Array:
+        fit = solve(LeastSquares(dictionary, signal), groups, setting, x0=start, **options)
         broken = (fit.status == int(Status.NONFINITE)) | (fit.status == int(Status.INVALID))
         return jnp.where(broken, jnp.nan, fit.x)
 
-    return _along(code, signals, axis)
+    return _along(code, signals, axis, dictionary, setting, start)
 
 
 def unrolled(signals: Any, dictionary: Any, groups: Any, params: Any, *, axis: int = -1) -> Array:
@@ -117,7 +132,7 @@ def unrolled(signals: Any, dictionary: Any, groups: Any, params: Any, *, axis: i
     steps, momentum = jnp.asarray(params["steps"]), jnp.asarray(params["momentum"])
     layers = (steps, momentum, _per_group(params["thresholds"], groups, steps.shape))
 
-    def code(signal: Array) -> Array:
+    def code(signal: Array, operator: Any, groups: Groups, layers: Any) -> Array:
         loss = LeastSquares(operator, signal)
 
         def layer(state: tuple[Array, Array], weights: Any) -> tuple[tuple[Array, Array], None]:
@@ -127,9 +142,9 @@ def unrolled(signals: Any, dictionary: Any, groups: Any, params: Any, *, axis: i
             return (shrink_norms(z, groups, jnp.abs(step) * thresholds, 2).astype(x.dtype), x), None
 
         zero = jnp.zeros(groups.n, loss.b.dtype)
-        return lax.scan(layer, (zero, zero), layers)[0][0]
+        return scan(layer, (zero, zero), layers)[0][0]
 
-    return _along(code, signals, axis)
+    return _along(code, signals, axis, operator, groups, layers)
 
 
 def unrolled_init(dictionary: Any, depth: int, lam: Any) -> dict[str, Array]:

@@ -1,17 +1,19 @@
 """Gathering the second moments of a layer's inputs, batch by batch."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_array, as_finite, check_range, enforce
-from gsopt._numerics import divide, dot
-from gsopt._programs import jitted
+from gsopt.inputs._checks import as_array, as_finite, check_range, enforce
+from gsopt.linalg._numerics import divide, dot
 from gsopt.nn._slices import widened
 from gsopt.operators import _moments
 from gsopt.operators._matrices import Dense
+from gsopt.runtime._meshes import on_any_mesh
+from gsopt.runtime._programs import jitted
 
 MAX_INPUTS = 2**15  # their second moments then take 4 GB
 
@@ -46,10 +48,12 @@ def moments(inputs: Any, before: Moments | None = None, weights: Any = None) -> 
         raise ValueError(f"weights must have shape {tuple(batch)}, not {weights.shape}")
     weights = as_finite(weights, "weights", inputs.dtype)
     enforce([(weights >= 0, "weights must not be negative")])
-    return jitted(_merged, inputs.reshape(-1, n), weights.ravel(), before, outermost=False)
+    return on_any_mesh(partial(jitted, _merged, outermost=False), inputs, weights, before)
 
 
 def _merged(inputs: Array, weights: Array, before: Moments | None) -> Moments:
+    inputs = inputs.reshape(weights.size, inputs.shape[-1])
+    weights = weights.ravel()
     rows, inputs = weights.sum(), jnp.where(weights[:, None] > 0, inputs, 0)
     mean = divide(dot(weights, inputs), rows)
     covariance = divide(_moments.moments(Dense(inputs), weights, True)[0], rows)

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_array, as_count, as_finite, check_range, enforce, float_dtype
-from gsopt._numerics import divide, dot, iterate
-from gsopt._programs import jitted
-from gsopt._ranking import top
 from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import as_array, as_count, as_finite, check_range, enforce, float_dtype
+from gsopt.inputs._slices import find_cuts, locator
+from gsopt.linalg._loops import iterate
+from gsopt.linalg._numerics import divide, dot
+from gsopt.linalg._ranking import top
 from gsopt.nn._moments import MAX_INPUTS, Moments
-from gsopt.nn._slices import find_cuts, for_each, locator, rescale, widened
+from gsopt.nn._slices import for_each, rescale, widened
+from gsopt.runtime._programs import jitted
 from gsopt.solvers.subset._elimination import Layer, Search
 
 NOT_MOMENTS = "H must be symmetric and positive semidefinite, as second moments are"

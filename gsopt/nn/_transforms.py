@@ -12,12 +12,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from gsopt._checks import as_count, check_range, enforce, is_traced
-from gsopt._numerics import divide
-from gsopt._ranking import top
 from gsopt.groups import Groups
-from gsopt.nn._slices import Cut, find_cuts, for_each, group_norms, rescale, totals, widened
+from gsopt.inputs._checks import as_count, check_range, enforce, is_traced
+from gsopt.inputs._slices import Cut, find_cuts
+from gsopt.linalg._numerics import divide
+from gsopt.linalg._ranking import top
+from gsopt.nn._slices import for_each, group_norms, rescale, totals, widened
 from gsopt.penalties._base import NOT_RADIAL, Penalty
+from gsopt.runtime._meshes import on_any_mesh
 
 Sets = dict[str, list[Cut]]
 
@@ -40,6 +42,9 @@ def _transform(groups: Any, init: Callable[[Any], Any], move: Any) -> optax.Grad
         if params is None:
             raise ValueError("gsopt's transforms need params: call update(grads, state, params)")
         params = _trained(params, updates)
+        return on_any_mesh(step, updates, state, params, like=(params, state))
+
+    def step(updates: Any, state: State, params: Any) -> tuple[Any, State]:
         old, structure = jax.tree.flatten(params)
         updates, wide = jax.tree.map(widened, (updates, old))
         new, inner = move(updates, wide, find_cuts(params, groups), state)

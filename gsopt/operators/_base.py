@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_array
-from gsopt._numerics import divide
 from gsopt._tree import Pytree
+from gsopt.inputs._checks import as_array
+from gsopt.linalg._loops import fori_loop
+from gsopt.linalg._numerics import divide
 
 #: Up to this many columns, a map's column norms are found one by one. Beyond, they are estimated.
 EXACT_NORMS = 2048
@@ -113,7 +114,7 @@ class Operator(Pytree, abc.ABC):
             probe = jax.random.normal(jax.random.key(number), (rows,), dtype)
             return total + jnp.abs(self.adjoint(jnp.sqrt(weights) * probe)) ** 2 / PROBES
 
-        found = lax.fori_loop(0, PROBES, add_probe, jnp.zeros(columns, weights.dtype))
+        found = fori_loop(0, PROBES, add_probe, jnp.zeros(columns, weights.dtype))
         found *= 1 + self._real_input
         # Columns within the estimate's error of the mean get the mean, so that noise favours none.
         ratio = divide(found, found.mean(), 1)

@@ -5,14 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from gsopt._checks import as_array, as_finite, cast, finite_copy, float_dtype, like
-from gsopt._numerics import dot, squared
-from gsopt._shapes import MAX_PADDED
 from gsopt._tree import static
+from gsopt.inputs._checks import as_array, as_finite, cast, finite_copy, float_dtype, like
+from gsopt.inputs._sharding import explicit_mesh
+from gsopt.linalg._loops import by_platform, fori_loop
+from gsopt.linalg._numerics import dot, squared
 from gsopt.operators._base import Operator, wrapped
+from gsopt.runtime._meshes import spec_of
+from gsopt.runtime._shapes import MAX_PADDED
 
 SQUARED_AT_ONCE, ROWS_AT_ONCE = 2**15, 8  # all entries up to the first; beyond, so many rows
 SCATTER_COST = 20  # of a sparse entry, in dense ones
@@ -33,7 +36,9 @@ class Dense(Operator):
         else:
             A = as_finite(A, "A", like(A, dtype))
         if isinstance(A, jax.core.Tracer):
-            return cls(A)
+            return cls(A, any(spec_of(A)))
+        if explicit_mesh(()) is not None and isinstance(A, jax.Array):  # under `jax.set_mesh`
+            return cls(A, not A.sharding.is_fully_replicated)
         with jax.ensure_compile_time_eval():
             if not isinstance(A, jax.Array):
                 return cls(jax.device_put(A))  # one transfer now, rather than one for every solve
@@ -77,7 +82,7 @@ class Dense(Operator):
                 return total + weights[row] * squared(self.matrix[row])
 
             rows, columns = self.shape
-            return lax.fori_loop(
+            return fori_loop(
                 0, rows, add_row, jnp.zeros(columns, weights.dtype), unroll=ROWS_AT_ONCE
             )
 
@@ -85,7 +90,7 @@ class Dense(Operator):
             return at_once()
         if self._cost <= SQUARED_AT_ONCE:
             return dot(weights, squared(self.matrix))
-        return lax.platform_dependent(cpu=row_by_row, default=at_once)
+        return by_platform(cpu=row_by_row, default=at_once)
 
 
 class Sparse(Operator):

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import divide, dot, eps
-from gsopt._shapes import MAX_PADDED
+from gsopt.linalg._loops import fori_loop
+from gsopt.linalg._numerics import divide, dot, eps
 from gsopt.operators._base import Operator
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import CONSTANT_ULPS
+from gsopt.runtime._shapes import MAX_PADDED
 
 CHUNK = 2**20  # entries, which stay in a CPU's cache
 #: A Gram matrix pays with this many rows per column, and up to this many columns.
@@ -55,7 +56,7 @@ def moments(
     shapes = [(half, width), (width - half,) * 2, (width,)]
     shapes += [] if b is None else [(width, *b.shape[1:])]
     zeros = [jnp.zeros(shape, dtype) for shape in shapes]
-    upper, corner, sums, *cross = lax.fori_loop(0, -(-rows // length), add_chunk, zeros)
+    upper, corner, sums, *cross = fori_loop(0, -(-rows // length), add_chunk, zeros)
     gram = jnp.vstack([upper, jnp.hstack([upper[:, half:].T, corner])])
     if not centred:
         return gram, cross and cross[0]

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import batch_max, dot
 from gsopt._tree import select
 from gsopt.groups import Gathered, Groups
+from gsopt.linalg._loops import batch_max, cond, fori_loop
+from gsopt.linalg._numerics import dot
 from gsopt.operators._base import Operator
 from gsopt.operators._views import LaidOut, Layout
 
@@ -58,7 +59,7 @@ class ColumnStore(Operator):
         if start == 0:
             return dot(left, right)
         nothing = partial(jnp.zeros, size, left.dtype)
-        return lax.cond(batch_max(self.used) > start, lambda: dot(left, right), nothing)
+        return cond(batch_max(self.used) > start, lambda: dot(left, right), nothing)
 
     def apply(self, x: Array) -> Array:
         rows, _ = self.shape
@@ -86,7 +87,7 @@ class ColumnStore(Operator):
                 return lax.dynamic_update_slice_in_dim(block, columns.T, place, 0)
 
             low, high = start // CHUNK, -(-(start + len(block)) // CHUNK)
-            return lax.fori_loop(jnp.maximum(first, low), jnp.minimum(last, high), fetch, block)
+            return fori_loop(jnp.maximum(first, low), jnp.minimum(last, high), fetch, block)
 
         return ColumnStore(tuple(refill(*placed) for placed in self._starts()), used)
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import check_flag, check_range, is_traced
-from gsopt._closures import Closure
 from gsopt._tree import static
+from gsopt.inputs._checks import check_flag, check_range, is_traced
+from gsopt.inputs._closures import as_pytree
 from gsopt.operators._base import Operator
 
 
@@ -46,7 +46,7 @@ class Function(Operator):
         if not callable(function) or not jnp.issubdtype(argument.dtype, jnp.inexact):
             raise TypeError("Function needs a function and a float or complex dtype")
         result = jax.eval_shape(function, argument)
-        vars(self).update(_function=Closure.of(function, argument), _shape=(result.size, n))
+        vars(self).update(_function=as_pytree(function, argument), _shape=(result.size, n))
         vars(self).update(_takes=argument.dtype, _gives=result.dtype)
         try:
             jax.eval_shape(self.adjoint, jax.ShapeDtypeStruct((result.size,), result.dtype))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import centre, dot, eps, squared
 from gsopt._tree import Pytree, static
+from gsopt.linalg._numerics import centre, dot, eps, squared
 from gsopt.operators._base import Operator, by_column
 from gsopt.operators._matrices import Dense, Sparse
 

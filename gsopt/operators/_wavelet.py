@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import check_choice, check_range
 from gsopt._tree import static
+from gsopt.inputs._checks import check_choice, check_range
 from gsopt.operators._base import Operator
 from gsopt.operators._transforms import transpose
 

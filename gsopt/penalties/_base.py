@@ -8,13 +8,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from gsopt._checks import as_array, as_parameter, cast, check_flag, enforce, float_dtype
-from gsopt._names import in_order, index_of, is_numbering
-from gsopt._numerics import dot
 from gsopt._tree import Pytree, Rule, static
 from gsopt.groups import Groups, with_groups
+from gsopt.inputs._checks import as_array, as_parameter, cast, check_flag, enforce, float_dtype
+from gsopt.inputs._names import in_order, index_of, is_numbering
+from gsopt.linalg._loops import fori_loop
+from gsopt.linalg._numerics import dot
+from gsopt.runtime._meshes import on_any_mesh
 
 NOT_RADIAL = "complex x needs the Euclidean group norm: p = 2, and not nonnegative"
 
@@ -44,14 +46,14 @@ class Penalty(Pytree, abc.ABC):
 
     def value(self, x: Any, groups: Any) -> Array:
         """The penalty at x; inf if x is nonzero on an excluded group or breaks `nonnegative`."""
-        return _compiled_value(*self._prepared(x, groups, "x"))
+        return on_any_mesh(_compiled_value, *self._prepared(x, groups, "x"))
 
     def prox(self, z: Any, groups: Any, step: Any = 1.0) -> Array:
         """A global minimiser of ||x - z||^2 / 2 + step * value(x)."""
         penalty, flat, groups = self._prepared(z, groups, "z")
         step = cast(as_parameter(step, "step") * 1.0, float_dtype(flat))
         enforce([((step >= 0) & (step < np.inf), "step must be finite and not negative")])
-        x = _compiled_prox(penalty, flat, groups, step)
+        x = on_any_mesh(_compiled_prox, penalty, flat, groups, step)
         return x.reshape(as_array(z, "z", real=False).shape)
 
     def _prepared(self, x: Any, groups: Any, name: str) -> tuple[Self, Array, Groups]:
@@ -119,7 +121,7 @@ class Penalty(Pytree, abc.ABC):
 
         limits = jnp.finfo(z.dtype)
         reach = jnp.full(groups.count, 0.9 * np.log(limits.max), z.dtype)
-        _, high = lax.fori_loop(0, limits.bits, bisect, (-reach, reach))
+        _, high = fori_loop(0, limits.bits, bisect, (-reach, reach))
         return jnp.exp(high) * groups.support(z)
 
     # What solvers call.

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._numerics import divide, power
 from gsopt._tree import Rule
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import divide, power
 from gsopt.penalties._norms import ConcavePenalty
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, find_root, soft_threshold
 from gsopt._tree import Rule
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import divide, find_root, soft_threshold
 from gsopt.penalties._lp import shrink_norms
 from gsopt.penalties._norms import ConvexPenalty, NormPenalty
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._numerics import divide, find_root, power, soft_threshold
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import divide, find_root, power, soft_threshold
 
 
 def dual_exponent(p: float) -> float:

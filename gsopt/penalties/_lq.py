@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import check_range
-from gsopt._numerics import divide, eps, find_root, power, soft_threshold
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._numerics import divide, eps, find_root, power, soft_threshold
 from gsopt.penalties._concave import Piecewise
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_range
-from gsopt._numerics import divide
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._numerics import divide
 from gsopt.penalties._base import Penalty
 from gsopt.penalties._lp import dual_exponent, shrink_norms
 

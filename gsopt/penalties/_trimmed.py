@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import as_count, check_choice
-from gsopt._numerics import divide, dot, soft_threshold
-from gsopt._ranking import top
 from gsopt._tree import Rule, static
 from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import as_count, check_choice
+from gsopt.linalg._numerics import divide, dot, soft_threshold
+from gsopt.linalg._ranking import top
 from gsopt.penalties._base import Penalty
 from gsopt.penalties._norms import ConcavePenalty
 

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gsopt._linear import Pair, conjugate_gradients, solve_saddle
-from gsopt._numerics import divide, dot, eps, norm
+from gsopt.inputs._closures import closing_over_varying
+from gsopt.inputs._sharding import varying
+from gsopt.linalg._linear import Pair, conjugate_gradients, solve_saddle
+from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.losses._residual import SquaredLoss
 from gsopt.penalties import SparseGroupLasso
 from gsopt.problems._frame import pose
@@ -83,10 +85,10 @@ class Conditions(NamedTuple):
 def differentiable(solve: Callable[[Request], Outcome]) -> Callable[[Request], Outcome]:
     @jax.custom_jvp
     def solved(request: Request) -> tuple[Outcome, Any]:
-        outcome = solve(request)
+        outcome = varying(solve(request))
         if request.budget is None:
             return outcome, None
-        return outcome, _multipliers(Conditions.of(request), outcome.z)
+        return outcome, varying(_multipliers(Conditions.of(request), outcome.z))
 
     @partial(solved.defjvp, symbolic_zeros=True)
     def solved_jvp(primals: Any, tangents: Any) -> Any:
@@ -115,6 +117,7 @@ def differentiable(solve: Callable[[Request], Outcome]) -> Callable[[Request], O
         else:
             points = outcome.z, jnp.arange(len(outcome.z))
             dz, dy, rise, lam = lax.map(lambda point: at_point(*point), points)
+        dz, dy, rise, lam = varying((dz, dy, rise, lam))
         still = jax.tree.map(_no_change, outcome)
         return (outcome, y), (still._replace(z=dz, objective=rise, lam=lam), dy)
 
@@ -122,8 +125,7 @@ def differentiable(solve: Callable[[Request], Outcome]) -> Callable[[Request], O
 
 
 def _no_change(value: Array) -> Any:
-    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
-    return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 def _check_differentiable(request: Request) -> None:
@@ -179,7 +181,7 @@ def _respond(conditions: Conditions, z: Array, y: Any, push: Pair) -> Pair:
 
         return product
 
-    def solve(_: Any, target: Pair) -> Pair:
+    def solve(target: Pair) -> Pair:
         def solve_part(sub: Subproblem) -> Pair:
             product = linearised(Conditions(sub.problem), sub.pack(z), sub.pack(scale))
             right = sub.pack(target[0])
@@ -193,7 +195,8 @@ def _respond(conditions: Conditions, z: Array, y: Any, push: Pair) -> Pair:
         sizes = capacities(problem.loss.A, problem.groups, CAPACITIES)
         return solve_on(problem, problem.groups.support(z), solve_part, sizes)
 
-    target = jax.tree.map(jnp.negative, (scale * push[0], push[1]))
-    product = linearised(conditions, z, scale)
-    dz, dy = lax.custom_linear_solve(product, target, solve, symmetric=True)
+    target = varying(jax.tree.map(jnp.negative, (scale * push[0], push[1])))
+    product = closing_over_varying(linearised(conditions, z, scale), target)
+    inverse = closing_over_varying(solve, target)
+    dz, dy = lax.custom_linear_solve(product, target, lambda _, v: inverse(v), symmetric=True)
     return scale * dz, dy

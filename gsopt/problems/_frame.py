@@ -7,17 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import all_hold
-from gsopt._numerics import divide
-from gsopt._programs import compiled
-from gsopt.losses._base import DataTerm, Point
+from gsopt.inputs._checks import all_hold
+from gsopt.linalg._numerics import divide
+from gsopt.losses._base import DataTerm
+from gsopt.losses._function import Function
 from gsopt.losses._quadratic import compressed
 from gsopt.losses._residual import SquaredLoss
 from gsopt.operators._views import LaidOut, Scaled
 from gsopt.problems._outcome import Outcome, first_that_applies, outcome_of
 from gsopt.problems._request import Request
+from gsopt.problems._saddle import off_the_saddle
 from gsopt.problems._series import Series
 from gsopt.problems._window import widened
+from gsopt.problems._yardsticks import with_yardsticks
+from gsopt.runtime._programs import compiled
 from gsopt.solution import Solution, Status
 from gsopt.solvers.core._driver import Run, Task
 from gsopt.solvers.core._problem import Problem
@@ -50,19 +53,12 @@ def pose(request: Request) -> Posed:
     else:
         metric = jnp.where(live, metric, jnp.where(metric.max() > 0, metric.max(), 1))
 
-    def scales(point: Point) -> Array:
-        steepest = jnp.max(groups.norms(point.gradient) / jnp.sqrt(metric))
-        return jnp.stack([steepest, loss._excess(point.prediction)])
-
     start = origin = loss.evaluate(jnp.zeros(groups.n, request.dtype), prediction)
-    found = scales(origin)
     if request.x0 is not None:
         x0 = request.layout.share_out(request.x0)
         x0 = jnp.maximum(x0, 0) if request.nonnegative else x0
         x0 = jnp.where(energies > 0, divide(x0, scale) if penalty is None else x0, 0)
         start = loss.evaluate(penalty.admit(x0, groups) if penalty else x0)
-        # A function may be flat or undefined at 0; then its start sets the scale.
-        found = jnp.where((found > 0) & (found < jnp.inf), found, scales(start))
 
     valid = request.valid or all_hold(request._rules())
     finite = jnp.isfinite(start.value + (start.gradient + energies).sum())
@@ -75,14 +71,18 @@ def pose(request: Request) -> Posed:
         metric=metric,
         energies=energies,
         live=live,
-        gradient_scale=found[0],
-        loss_scale=found[1],
+        gradient_scale=origin.value,  # until `with_yardsticks` sets both
+        loss_scale=origin.value,
         warm=request.x0 is not None,
         history=request.history,
         fits=request.fits,
     )
     if scale is not None:
         problem = _restricted(problem, request, scale)
+    if isinstance(loss, Function):
+        curvatures = energies if scale is None else jnp.ones_like(energies)
+        problem = problem._replace(start=off_the_saddle(problem, curvatures))
+    problem = with_yardsticks(problem, origin, request.frees)
     return Posed(widened(request.method._plan(problem)), problem, request, scale, valid, finite)
 
 

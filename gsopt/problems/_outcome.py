@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._programs import compiled
 from gsopt._tree import select
 from gsopt.losses._base import Point
+from gsopt.runtime._programs import compiled
 from gsopt.solution import Status
 from gsopt.solvers.core._certificates import faint_residual
 from gsopt.solvers.core._driver import Run, Task

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsopt._shapes import MAX_PADDED, extended, rounded
-from gsopt.losses import Robust
 from gsopt.operators._matrices import Dense
 from gsopt.problems._request import Request
+from gsopt.runtime._shapes import MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
 
 
@@ -49,11 +48,9 @@ def unpadded(solution: Solution, request: Request) -> Solution:
 
 
 def _can_pad(request: Request) -> bool:
-    A, method = request.loss.A, request.chosen
+    A = request.loss.A
     if not isinstance(A, Dense) or A._cost > MAX_PADDED or request.layout.copies is not None:
         return False
-    # A user's class or function must see the user's shapes, and a placed array must stay there.
-    parts = [request.loss, method, request.penalty or method]
-    ours = all(type(part).__module__.startswith("gsopt.") for part in parts)
+    # A user's code must see the user's shapes, and a placed array must stay where it is.
     placed = any(getattr(leaf, "committed", False) for leaf in (A.matrix, request.x0))
-    return ours and not isinstance(request.loss, Robust) and not placed and method._self_contained()
+    return not (placed or request.runs_users_code)

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_count, as_parameter, cast, check_range, enforce
-from gsopt._programs import compiled
-from gsopt._progress import progress_bar
+from gsopt.inputs._checks import as_count, as_parameter, cast, check_range, enforce
 from gsopt.problems._frame import pose
 from gsopt.problems._padding import padded
 from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import LamPath, SizePath, lam_max, lam_rule
 from gsopt.problems._solve import solve
+from gsopt.runtime._programs import compiled
+from gsopt.runtime._progress import progress_bar
 from gsopt.solution import Solution
 
 MAX_POINTS = 100_000

@@ -1,36 +1,41 @@
 """Checking the arguments that all problems share, and picking a method."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gsopt import solvers
-from gsopt._checks import (
-    as_array,
+from gsopt import losses, penalties, solvers
+from gsopt._tree import Pytree, Rule, static
+from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import (
     as_count,
-    as_finite,
     as_parameter,
     cast,
     check_flag,
     is_traced,
-    like,
 )
-from gsopt._names import index_of
-from gsopt._tree import Pytree, Rule, static
-from gsopt.groups import Groups, Overlapping, count_rule, for_columns, over_entries
-from gsopt.losses._base import DataTerm, Loss
-from gsopt.losses._function import Function, as_loss
+from gsopt.losses._base import DataTerm
 from gsopt.operators._views import Layout
 from gsopt.penalties._base import NOT_RADIAL, Penalty
+from gsopt.problems._model import read_model
 from gsopt.problems._restrictions import UNRESTRICTED, Restrictions
+from gsopt.problems._unknowns import Unknowns
 from gsopt.solvers import Solver
+from gsopt.solvers.subset._recovery import Recovery
 
 MAX_HISTORY = 10_000_000
 
 METHODS = {
     name: kind for name in solvers.__all__ if getattr(kind := getattr(solvers, name), "solves", ())
 }
+#: The classes whose code is gsopt's own. `Robust` is not among them, as it calls a user's phi.
+BUILT_IN = (
+    *(getattr(losses, name) for name in losses.__all__ if name not in ("Loss", "Robust")),
+    *(getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"),
+    *METHODS.values(),
+    Recovery,
+)
 #: For each kind of problem, the methods to try when the user names none.
 DEFAULTS: dict[str, tuple[type[Solver], ...]] = {
     "best_subset": (solvers.Auto,),
@@ -61,8 +66,19 @@ class Request(Pytree):
     #: From the host: that all rules hold, and `Problem.fits`.
     valid: bool = static(default=False)
     fits: bool = static(default=False)
+    #: Whether some groups may be free of the penalty or the count.
+    frees: bool = static(default=False)
     #: Whether to solve on the triangular factor of a tall A.
     compress: bool = static(default=False)
+
+    #: For a plain function, how to give x the form of x0. It stays on the host.
+    unknowns: ClassVar[Unknowns | None] = None
+
+    @property
+    def runs_users_code(self) -> bool:
+        parts = filter(None, (self.loss, self.chosen, self.penalty))
+        built_in = all(type(part) in BUILT_IN or part._acts_as(*BUILT_IN) for part in parts)
+        return not (built_in and self.chosen._self_contained())
 
     def _rules(self) -> Iterator[Rule]:
         for part in filter(None, (self.loss, self.method, self.penalty)):
@@ -102,54 +118,49 @@ def make_request(
     history: bool,
     restrictions: Restrictions = UNRESTRICTED,
 ) -> Request:
-    columns = loss._columns if isinstance(loss, Loss) else index_of(x0)
-    if isinstance(loss, Loss):
-        x0, groups = x0 if x0 is None else loss._by_column(x0, "x0"), for_columns(groups, columns)
-    elif x0 is not None:
-        x0, groups = as_array(x0, "x0", real=False), for_columns(groups, columns)
-    loss, layout, shape, dtype = as_loss(loss, x0)
-    if x0 is not None:
-        if x0.shape != shape:
-            raise ValueError(f"x0 must have shape {shape}, but has shape {x0.shape}")
-        if x0.dtype.kind == "c" and not layout.complex:
-            raise TypeError("x0 must be real, as x is for this loss")
-        x0 = as_finite(x0.reshape(layout.shape), "x0", like(x0, dtype))
-    if isinstance(groups, Overlapping):
-        if groups.n != layout.shape[0]:
-            raise ValueError(f"groups covers {groups.n} coefficients, but there are {shape[0]}")
-        layout, groups = layout._replace(copies=groups._copies), groups._parts
-    elif isinstance(loss, Function):
-        groups = over_entries(groups, shape)
-    else:
-        groups = Groups(groups, layout.shape[0])
     if kind in ("penalized", "constrained") and not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be like gsopt.penalties.GroupLasso(lam), not {penalty!r}")
-    penalty = penalty and penalty._for(groups, dtype)
-    limits = restrictions.checked(groups, columns, layout, dtype)
+    given = read_model(loss, groups, x0)
+    loss, groups, layout, dtype = given.loss, given.groups, given.layout, given.dtype
+    penalty = penalty and given.penalty_for(penalty)
+    limits = restrictions.checked(given)
     if limits and penalty is not None:
         raise ValueError(
             f"{next(iter(limits))} is for a path over s; give the penalty weights of 0, "
             "nonnegative=True, or use GroupElasticNet"
         )
+    if penalty is None and given.free.any():
+        limits["always"] = given.free | given.extended(limits.get("always", False), False)
     # Without the labels, renaming groups does not recompile.
     groups = groups._replace(_names=None)._widened(layout.width)
     method = _pick_method(kind, method, loss, penalty)
     method._check(loss, groups, penalty)
     if limits and not method._restricts:
         able = [name for name, solver in METHODS.items() if solver._restricts]
+        refused = "free leaves" if given.free.any() else next(iter(limits))
         raise ValueError(
             f"method {type(method).__name__} cannot solve this problem: it does not take "
-            f"{next(iter(limits))}. These can: {', '.join(able)}"
+            f"{refused}. These can: {', '.join(able)}"
         )
     radial = getattr(method, "p", 2) == 2 and (penalty is None or penalty._radial)
-    if layout.complex and not radial:
+    if given.complex and not radial:
         raise ValueError(NOT_RADIAL)
     tol = as_parameter(method._default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
     max_steps = as_count(method._max_steps if max_steps is None else max_steps, "max_steps")
     method, tol = cast((method, tol), dtype)
     length = _history_length(history, max_steps)
-    settings = method, x0, tol, max_steps
-    return Request(loss, groups, penalty, *settings, layout, shape, dtype, length, **limits)
+    settings = method, given.x0, tol, max_steps
+    request = Request(
+        loss, groups, penalty, *settings, layout, given.shape, dtype, length, **limits
+    )
+    return request._replace(unknowns=given.unknowns, frees=_frees(request))
+
+
+def _frees(request: Request) -> bool:
+    weights = getattr(request.penalty, "weights", None)
+    if weights is None:
+        return request.always is not None
+    return is_traced(weights) or not weights.all()
 
 
 def _pick_method(kind: str, method: Any, loss: DataTerm, penalty: Any) -> Solver:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gsopt._checks import as_parameter, cast, check_flag, hint, is_traced
-from gsopt._names import in_order
 from gsopt.groups import Groups
-from gsopt.operators._views import Layout
+from gsopt.inputs._checks import as_parameter, cast, check_flag, hint, is_traced
+from gsopt.inputs._names import in_order
+from gsopt.problems._model import Model
 
 
 class Restrictions(NamedTuple):
@@ -18,19 +18,19 @@ class Restrictions(NamedTuple):
     ridge: Any = 0.0
     nonnegative: bool = False
 
-    def checked(self, groups: Groups, columns: Any, layout: Layout, dtype: Any) -> dict[str, Any]:
+    def checked(self, model: Model) -> dict[str, Any]:
         """Those that are in force, as fields of a request."""
         check_flag(self.nonnegative, "nonnegative")
         fields: dict[str, Any] = {}
         if self.always is not None:
-            mask = group_mask(self.always, groups, columns)
+            mask = group_mask(self.always, model.named_groups, model.columns)
             fields |= {"always": mask} if is_traced(mask) or mask.any() else {}
         if is_traced(ridge := as_parameter(self.ridge, "ridge")) or ridge != 0:
-            if layout.copies is not None:
+            if model.layout.copies is not None:
                 raise ValueError("ridge needs groups that do not overlap")
-            fields["ridge"] = cast(ridge * 1.0, dtype)
+            fields["ridge"] = cast(ridge * 1.0, model.dtype)
         if self.nonnegative:
-            if layout.complex:
+            if model.complex:
                 raise ValueError("nonnegative needs a real x")
             fields["nonnegative"] = True
         return fields

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._numerics import NO, NONE, eps
-from gsopt._programs import compiled
-from gsopt._progress import advance_to
 from gsopt._tree import Rule, select, static
 from gsopt.criteria import NoiseLevel
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import eps
 from gsopt.losses._base import Point
 from gsopt.problems._outcome import Outcome, outcome_of
+from gsopt.runtime._programs import compiled
+from gsopt.runtime._progress import advance_to
 from gsopt.solution import Status
 from gsopt.solvers.core._descent import group_curvature, largest_lam
 from gsopt.solvers.core._driver import Run, Task, first_leg, leg, solve, start, starting_at
 from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.core._refit import refit
 from gsopt.solvers.core._solver import Solver
 
 LAM_ULPS = 16  # the first lam lies this far above the one at which a group enters
@@ -131,9 +131,8 @@ def lam_rule(lams: Any) -> Rule:
 
 def lam_max(problem: Problem) -> Array:
     """The least lam at which all penalised groups stay zero."""
-    point, penalty = problem.origin(), problem.penalty
-    if penalty.weights is not None:
-        point = refit(problem, point.x, penalty.weights == 0)
+    point = problem.null or problem.origin()
+    penalty = problem.penalty
     # For a nonconvex penalty it depends on the step, so that must be a realistic one.
     curvature = problem.curvature if penalty.convex else group_curvature(problem, point)
     return largest_lam(problem, point, curvature) * (1 + LAM_ULPS * eps(point.x))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gsopt._checks import as_count, as_parameter, cast
 from gsopt.criteria import _Criterion
 from gsopt.groups import Overlapping
+from gsopt.inputs._checks import as_count, as_parameter, cast
 from gsopt.losses import LeastSquares
 from gsopt.problems._request import make_request
 from gsopt.problems._restrictions import Restrictions
@@ -147,7 +147,7 @@ def recover(
     >>> np.flatnonzero(fit.support).tolist()
     [1]
     """
-    if type(loss) is not LeastSquares:
+    if not (isinstance(loss, LeastSquares) and loss._acts_as(LeastSquares)):
         raise TypeError(f"recover needs the LeastSquares loss, not {type(loss).__name__}")
     if isinstance(groups, Overlapping):
         raise TypeError("recover needs groups that do not overlap")

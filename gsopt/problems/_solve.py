@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gsopt._checks import enforce
-from gsopt._programs import compiled, is_eager, jitted
+from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
 from gsopt.problems._derivative import differentiable
@@ -19,9 +18,11 @@ from gsopt.problems._frame import Posed, as_solution, final_outcome, pose
 from gsopt.problems._outcome import Outcome
 from gsopt.problems._padding import padded, unpadded
 from gsopt.problems._request import Request
+from gsopt.runtime._batch import in_turn
+from gsopt.runtime._meshes import on_any_mesh
+from gsopt.runtime._programs import compiled, is_eager, is_transformed, jitted
 from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status
 from gsopt.solvers import Auto
-from gsopt.solvers.core._batch import in_turn
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
 from gsopt.solvers.subset._recovery import Recovery
@@ -41,14 +42,20 @@ def unannounced() -> Iterator[None]:
 
 def solve(request: Request, kind: str) -> Solution:
     enforce(request._rules())
-    if not is_eager(request):
+    solution = on_any_mesh(_solved, request)
+    if not is_traced(solution):
+        _warn_unless_converged(solution, kind)
+    return solution if request.unknowns is None else request.unknowns.restored(solution)
+
+
+def _solved(request: Request) -> Solution:
+    # A user's code may close over a part of a batch, of which the request shows nothing.
+    if not is_eager(request) or (is_transformed() and request.runs_users_code):
         return jitted(_traced, request, outermost=False)
     work = padded(request)
     small = work.loss.A._cost * work.layout.width <= SMALL and not work.method._steered
     work = work._replace(valid=True, fits=_fits(work), compress=_compresses(work))
-    solution = complete(pose, _conclude, work, small)
-    _warn_unless_converged(solution, kind)
-    return unpadded(solution, request)
+    return unpadded(complete(pose, _conclude, work, small), request)
 
 
 def _fits(request: Request) -> bool:
@@ -63,8 +70,9 @@ def _fits(request: Request) -> bool:
 def _compresses(request: Request) -> bool:
     loss = request.loss
     penalized = request.penalty is not None and request.budget is None
-    exact = type(loss) is LeastSquares and loss.b.dtype == np.float64
-    return penalized and exact and type(request.chosen) is Auto and is_tall(loss.A)
+    exact = loss._acts_as(LeastSquares) and loss.A._is_matrix and request.dtype == np.float64
+    real = not request.layout.complex
+    return penalized and exact and real and request.chosen._acts_as(Auto) and is_tall(loss.A)
 
 
 @compiled

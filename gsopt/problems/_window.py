@@ -4,10 +4,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._numerics import NONE
 from gsopt._tree import select
+from gsopt.linalg._loops import NONE, cond, fori_loop
 from gsopt.problems._outcome import Outcome, outcome_of
 from gsopt.problems._series import LamPath, SeriesState, blank_outcome, written
 from gsopt.solvers.core._driver import Run, Task, start, starting_at, step
@@ -68,9 +68,10 @@ class Window(LamPath):
         def write(slot: Array, outcomes: Outcome) -> Outcome:
             def filled() -> Outcome:
                 outcome = outcome_of(task(places[slot]), _slot(runs, slot))[1]
-                return written(outcomes, self.order[places[slot]], outcome)
+                row = jnp.where(ended[slot], self.order[places[slot]], count)
+                return written(outcomes, row, outcome)
 
-            return lax.cond(ended[slot], filled, lambda: outcomes)
+            return cond(ended[slot], filled, lambda: outcomes)
 
         def begin(place: Array) -> Run:
             solver, there = task(place)
@@ -78,7 +79,7 @@ class Window(LamPath):
             return run._replace(going=run.going & (place < count))
 
         outcomes, lead = (
-            lax.fori_loop(0, len(places), write, state.outcome),
+            fori_loop(0, len(places), write, state.outcome),
             _slot(runs, furthest).state,
         )
         places = jnp.where(ended, places.max() + ended.cumsum(dtype=jnp.int32), places)

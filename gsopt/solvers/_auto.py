@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar
 
-from gsopt._checks import check_range
 from gsopt._tree import static
+from gsopt.inputs._checks import check_range
 from gsopt.losses._base import DataTerm
 from gsopt.losses._residual import SquaredLoss
 from gsopt.solvers.constrained._multipliers import Multipliers

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from gsopt._numerics import dot
-from gsopt.solvers.core._batch import SLOTS
+from gsopt.linalg._numerics import dot
+from gsopt.runtime._batch import SLOTS
 from gsopt.sweep._config import Config
 from gsopt.sweep._runner import Runner
 from gsopt.sweep._store import versions

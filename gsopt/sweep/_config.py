@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gsopt._checks import check_choice, check_flag, check_range, hint
+from gsopt.inputs._checks import check_choice, check_flag, check_range, hint
 from gsopt.sweep._grid import KEYS, OWN_MATRIX, Grid
 from gsopt.sweep._matrix_file import read_matrix
 from gsopt.sweep._matrix_text import MAX_ENTRIES, Layout, Reading

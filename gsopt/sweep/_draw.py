@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_array, as_finite, like
-from gsopt._numerics import squared
 from gsopt.groups import Groups
+from gsopt.inputs._checks import as_array, as_finite, like
+from gsopt.linalg._numerics import squared
 from gsopt.operators import as_operator
 from gsopt.operators._base import by_column
 from gsopt.sweep import instances

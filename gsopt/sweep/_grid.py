@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gsopt._checks import check_choice, check_range
+from gsopt.inputs._checks import check_choice, check_range
 from gsopt.sweep._matrix_text import MAX_ENTRIES
 from gsopt.sweep._text import check_keys
 from gsopt.sweep.instances import AMPLITUDES, MATRICES, NOISES, ORTHONORMAL, SIGNALS, TRANSFORMS

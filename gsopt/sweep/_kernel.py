@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from gsopt._programs import compile_quickly
 from gsopt.operators import Operator
+from gsopt.runtime._programs import compile_quickly
 from gsopt.solution import Status
 from gsopt.sweep import metrics
 from gsopt.sweep._config import Config

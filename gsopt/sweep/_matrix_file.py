@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gsopt._checks import as_array, as_finite, like
+from gsopt.inputs._checks import as_array, as_finite, like
 from gsopt.sweep._matrix_text import MAX_ENTRIES, Layout, Reading, read_text
 
 TEXT = ".csv", ".tsv", ".txt", ".dat"

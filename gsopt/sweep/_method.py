@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from gsopt import losses, penalties, problems
-from gsopt._checks import check_choice, check_flag, check_range
 from gsopt.groups import Groups, project
+from gsopt.inputs._checks import check_choice, check_flag, check_range
 from gsopt.operators._base import by_column
 from gsopt.problems._request import METHODS
 from gsopt.sweep._text import check_keys, is_one_line

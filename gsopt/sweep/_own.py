@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gsopt._checks import as_array, check_flag
 from gsopt.groups import Groups
+from gsopt.inputs._checks import as_array, check_flag
 from gsopt.solution import Solution, Status
 from gsopt.sweep._method import Answer, checked_label
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from gsopt.solvers.core._batch import CPU_SLOTS, on_cpu
+from gsopt.runtime._batch import CPU_SLOTS, on_cpu
 from gsopt.sweep._config import Config
 from gsopt.sweep._draw import Shape, assign_shapes
 from gsopt.sweep._kernel import Kernel

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import gsopt
-from gsopt._files import lock_fault, replace_file
+from gsopt.runtime._files import lock_fault, replace_file
 from gsopt.sweep._config import Config
 from gsopt.sweep._grid import USUAL_FIELDS, Cell, Grid
 from gsopt.sweep._growth import objections

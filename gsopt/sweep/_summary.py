@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gsopt._files import replace_file
+from gsopt.runtime._files import replace_file
 from gsopt.sweep._store import Folder
 from gsopt.sweep._text import as_cell, as_csv
 from gsopt.sweep._transition import Fits

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
-from gsopt._checks import hint
+from gsopt.inputs._checks import hint
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

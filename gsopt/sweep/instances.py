@@ -8,10 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._checks import as_array, as_count, check_choice, check_range, enforce, float_dtype, like
-from gsopt._numerics import divide
-from gsopt._ranking import top
 from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import (
+    as_array,
+    as_count,
+    check_choice,
+    check_range,
+    enforce,
+    float_dtype,
+    like,
+)
+from gsopt.linalg._numerics import divide
+from gsopt.linalg._ranking import top
 from gsopt.operators import DCT, FFT
 from gsopt.sweep._random import STEPS, gaussian_quantile, uniform
 

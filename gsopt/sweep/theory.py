@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gsopt._checks import check_range
+from gsopt.inputs._checks import check_range
 
 __all__ = ["amp_threshold", "l21_threshold"]
 

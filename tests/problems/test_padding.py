@@ -6,8 +6,8 @@ import pytest
 
 import gsopt
 from gsopt import criteria, losses, penalties, solvers
-from gsopt._shapes import rounded
 from gsopt.problems import _padding
+from gsopt.runtime._shapes import rounded
 from tests.support import instance
 
 A, B, X = instance(m=41, n=72, s=3, noise=0.1)

@@ -8,7 +8,8 @@ import pytest
 
 import gsopt
 from experiments import signals
-from gsopt import _linear, losses, solvers
+from gsopt import losses, solvers
+from gsopt.linalg import _linear
 from gsopt.problems._frame import pose
 from gsopt.problems._request import make_request
 from gsopt.solvers.subset import _stages, _swaps

@@ -14,8 +14,8 @@ import pytest
 
 import gsopt
 from gsopt import cli, sweep
-from gsopt._files import replace_file
 from gsopt.problems._request import METHODS
+from gsopt.runtime._files import replace_file
 from gsopt.sweep import _machine
 from gsopt.sweep._config import Config
 from gsopt.sweep._draw import assign_shapes

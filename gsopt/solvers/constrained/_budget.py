@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, eps, power
+from gsopt.linalg._numerics import divide, eps, power
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Point
 from gsopt.losses._budgets import RESOLVED_ULPS, Ball

@@ -5,12 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._checks import check_range
-from gsopt._linear import largest_eigenvalue
-from gsopt._numerics import NO, NONE, divide, dot, eps, inner, iterate, norm, power
 from gsopt._tree import select, static
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._linear import largest_eigenvalue
+from gsopt.linalg._loops import NO, NONE, fori_loop, iterate
+from gsopt.linalg._numerics import divide, dot, eps, inner, norm, power
 from gsopt.losses._base import DataTerm, Point
 from gsopt.losses._budgets import RESOLVED_ULPS, Ball
 from gsopt.losses._residual import SquaredLoss
@@ -171,7 +172,7 @@ class GIR(Solver):
             return _Admm(_Iterate(x, u), target - outside, dual, beta * outside, *admm[4:])
 
         def sweep(admm: _Admm) -> _Admm:
-            admm = lax.fori_loop(0, SWEEP, step, admm)
+            admm = fori_loop(0, SWEEP, step, admm)
             (x, u), gradient = admm.sparse, squares.A.adjoint(squares.weigh(admm.normal))
             unbalanced = beta * (x - descended(x, gradient / beta)) / groups.expand(lengths)
             apart = divide(ball.norm(squares._residual(u) - admm.slack), ball.scale)

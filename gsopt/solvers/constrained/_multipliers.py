@@ -4,9 +4,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._numerics import NO, NONE, batch_max, divide, eps
+from gsopt.linalg._loops import NO, NONE, batch_max, cond
+from gsopt.linalg._numerics import divide, eps
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Point
 from gsopt.losses._budgets import Ball, Overshoot
@@ -161,7 +162,7 @@ def _shift_and_fit(
     if not fixed or shifted.A._cost <= MIN_ENTRIES:
         return shift, ball.squares.evaluate(point.x)
     needed = batch_max(~(ball.resolved & (share > LEAST_SHARE)))
-    return shift, lax.cond(needed, lambda: ball.squares.evaluate(point.x), reused)
+    return shift, cond(needed, lambda: ball.squares.evaluate(point.x), reused)
 
 
 def _next_dual(

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_flag, check_range
-from gsopt._numerics import NO, NONE, divide, eps
 from gsopt._tree import static
+from gsopt.inputs._checks import check_flag, check_range
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import divide, eps
 from gsopt.losses._base import DataTerm, Point
 from gsopt.losses._budgets import DEEPEST, Softened
 from gsopt.solvers.constrained._budget import cannot_meet

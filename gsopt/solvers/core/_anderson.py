@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._linear import solve_small
-from gsopt._numerics import NO, NONE, divide, dot, eps, iterate
 from gsopt._tree import select
+from gsopt.linalg._linear import solve_small
+from gsopt.linalg._loops import NO, NONE, iterate
+from gsopt.linalg._numerics import divide, dot, eps
 from gsopt.losses._base import Point
 from gsopt.solvers.core._descent import Certificate, Descended
 from gsopt.solvers.core._engine import PATIENCE, PLAIN, count_idle, forward, try_point

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, dot, eps, totals
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import divide, dot, eps, totals
 from gsopt.losses._base import Point
 from gsopt.solvers.core._problem import Problem
 

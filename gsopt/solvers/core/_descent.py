@@ -6,7 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import NO, NONE, divide, dot, iterate
+from gsopt.linalg._loops import NO, NONE, iterate
+from gsopt.linalg._numerics import divide, dot
 from gsopt.losses._base import Point
 from gsopt.solvers.core._certificates import optimality
 from gsopt.solvers.core._engine import PATIENCE, Search, count_idle, forward, try_step

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from gsopt._checks import is_traced
-from gsopt._numerics import NONE
-from gsopt._programs import compiled, fetch, jitted
 from gsopt._tree import select
-from gsopt.solvers.core._batch import loop
+from gsopt.inputs._checks import is_traced
+from gsopt.linalg._loops import NONE, while_loop
+from gsopt.runtime._batch import loop
+from gsopt.runtime._programs import compiled, fetch, jitted
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
 
@@ -117,7 +117,7 @@ def starting_at(solver: Solver, problem: Problem, state: Any) -> Run:
 def finish(solver: Solver, problem: Problem, run: Run) -> Run:
     """Step until the state is done or not finite, or the steps are spent."""
     if is_traced((problem, run)):
-        return lax.while_loop(lambda run: run.going, lambda run: step(solver, problem, run), run)
+        return while_loop(lambda run: run.going, lambda run: step(solver, problem, run), run)
     length = first_leg(solver, problem)
     while fetch(run.going):
         solver._announce(run.state)
@@ -145,7 +145,7 @@ def leg(solver: Solver, problem: Problem, run: Run, length: Any) -> Run:
         fitting = solver._fitting(now.state) if problem.fits else None
         return now.going & (now.steps - run.steps < length) & (True if fitting is None else fitting)
 
-    return lax.while_loop(going, lambda now: step(solver, problem, now), run)
+    return while_loop(going, lambda now: step(solver, problem, now), run)
 
 
 def step(solver: Solver, problem: Problem, run: Run) -> Run:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import eps, totals
 from gsopt._tree import select
+from gsopt.linalg._numerics import eps, totals
 from gsopt.losses._base import DataTerm, Point
 
 DECREASE = 1e-4  # the share of the model's decrease that a step must deliver

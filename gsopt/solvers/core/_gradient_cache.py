@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._numerics import NONE, batch_max, divide, dot, eps, norm
+from gsopt.linalg._loops import NONE, batch_max, cond
+from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers.core._problem import Problem
 
@@ -59,7 +60,7 @@ class GradientCache(NamedTuple):
         needed = batch_max((unsure & ~chosen).any())
 
         direction = divide(rest, length)
-        image = lax.cond(needed, lambda: loss.A.adjoint(root * direction), lambda: 0 * estimate)
+        image = cond(needed, lambda: loss.A.adjoint(root * direction), lambda: 0 * estimate)
         others = jnp.where(needed, estimate + length * image, bound)
         # What is written counts only once `used` has moved past it.
         basis = self.basis.at[self.used].set(direction)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import divide, dot
 from gsopt._tree import Pytree, static
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import divide, dot
 from gsopt.losses._base import DataTerm, Point
 
 #: The products of one inner solve touch at most this many entries of A, which takes a second or
@@ -47,9 +47,9 @@ class Problem(Pytree):
     energies: Array
     #: The groups with a nonzero column. The others, padding among them, count nowhere.
     live: Array
-    #: The largest group norm of the gradient at 0, in the metric.
+    #: The largest group norm of the gradient at the null model, in the metric.
     gradient_scale: Array
-    #: How far the loss at 0 lies above its least value: ||b||^2 / 2 for least squares.
+    #: How far the null model's loss lies above its least value: ||b||^2 / 2 for least squares.
     loss_scale: Array
     #: Whether `start` was given, rather than being zero by default.
     warm: bool = static()
@@ -57,6 +57,10 @@ class Problem(Pytree):
     history: int = static()
     #: Whether the groups at hand are known to fit the gathered columns, which spares a fallback.
     fits: bool = static(default=False)
+    #: The most quasi-Newton steps of a refit.
+    refit_steps: int = static(default=5000)
+    #: The fit of the free groups alone, if there may be any.
+    null: Point | None = None
     #: Along a path, the last solution.
     guess: Point | None = None
     #: `best_subset`'s restrictions: a bool per group, which `s` here counts too; and the ridge of

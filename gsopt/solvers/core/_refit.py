@@ -4,14 +4,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._linear import conjugate_gradients
-from gsopt._numerics import NO, ROUNDING_ULPS, dot, eps, inner, iterate, norm, totals
-from gsopt.losses import LeastSquares
+from gsopt.linalg._linear import conjugate_gradients
+from gsopt.linalg._loops import NO, iterate, while_loop
+from gsopt.linalg._numerics import ROUNDING_ULPS, dot, eps, inner, norm, totals
+from gsopt.losses import LeastSquares, Quadratic
 from gsopt.losses._base import Point
+from gsopt.losses._function import Function
 from gsopt.solvers.core._engine import DECREASE
 from gsopt.solvers.core._problem import Problem
+from gsopt.solvers.core._quasi_newton import quasi_newton
 from gsopt.solvers.core._subproblem import Subproblem, capacities, solve_on
 
 NEWTON_STEPS = 60
@@ -45,7 +48,10 @@ class _Newton(NamedTuple):
 
 def newton(problem: Problem, x: Array) -> Array:
     """The loss's minimiser, from x."""
-    if isinstance(problem.loss, LeastSquares):
+    if isinstance(getattr(problem.loss, "inner", problem.loss), Function):
+        enough = ENOUGH * problem.tol * problem.gradient_scale * jnp.sqrt(problem.metric.min())
+        return quasi_newton(problem, x, enough, problem.refit_steps)
+    if problem.loss._acts_as(LeastSquares, Quadratic):
         return iterate(partial(_refine, problem), _Newton(x, NO), NEWTON_STEPS)[0].x
     first = _Newton(problem.loss.evaluate(x), NO)
     return iterate(partial(_damped_step, problem), first, NEWTON_STEPS)[0].x.x
@@ -104,4 +110,4 @@ def _backtrack(problem: Problem, point: Point, shift: Array, descent: Array) -> 
     def halve(length: Array) -> Array:
         return jnp.where(length > SHORTEST, length / 2, 0)
 
-    return lax.while_loop(fails, halve, jnp.ones_like(descent))
+    return while_loop(fails, halve, jnp.ones_like(descent))

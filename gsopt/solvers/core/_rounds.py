@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import NONE, ROUNDING_ULPS, eps
+from gsopt.linalg._loops import NONE
+from gsopt.linalg._numerics import ROUNDING_ULPS, eps
 from gsopt.solvers.core._problem import Problem, Result
 from gsopt.solvers.core._solver import Solver
 

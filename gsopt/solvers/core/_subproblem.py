@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._programs import switch
 from gsopt.groups import Gathered, Groups
+from gsopt.linalg._loops import switch
 from gsopt.operators import Operator
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import Scaled

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._programs import fetch, switch
-from gsopt._ranking import top
+from gsopt.linalg._loops import switch
+from gsopt.linalg._ranking import top
 from gsopt.operators._store import GroupStore, stored_part
+from gsopt.runtime._programs import fetch
 from gsopt.solvers.core._descent import Descended, entry_lams
 from gsopt.solvers.core._gradient_cache import GradientCache
 from gsopt.solvers.core._problem import Problem

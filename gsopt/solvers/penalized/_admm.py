@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._linear import conjugate_gradients, inverse_factor
-from gsopt._numerics import NO, NONE, divide, dot, eps, inner, iterate, norm
+from gsopt.linalg._linear import conjugate_gradients, inverse_factor
+from gsopt.linalg._loops import NO, NONE, fori_loop, iterate
+from gsopt.linalg._numerics import divide, dot, eps, inner, norm
 from gsopt.solvers.core._problem import Problem
 
 SWEEP = 5  # steps between checks
@@ -61,7 +62,7 @@ def solve_by_admm(
 
     def sweep(state: Admm) -> Admm:
         start = state, state.rho, state.rho
-        state, primal, dual = lax.fori_loop(0, SWEEP, lambda _, last: step(last[0]), start)
+        state, primal, dual = fori_loop(0, SWEEP, lambda _, last: step(last[0]), start)
         primal = divide(primal, length(state.z, loss._ordinary_b))
         dual = divide(dual, length(state.z_dual, state.s_dual)) / BALANCE
         steps, move, residual = state.steps + SWEEP, state.z - centre, jnp.maximum(primal, dual)

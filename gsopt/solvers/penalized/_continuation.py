@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import NONE
 from gsopt._tree import select
+from gsopt.linalg._loops import NONE
 from gsopt.losses._base import Point
 from gsopt.solvers.core._anderson import accelerate
 from gsopt.solvers.core._certificates import has_gap, optimality

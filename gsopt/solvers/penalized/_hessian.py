@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from gsopt._numerics import NONE, batch_max, divide
-from gsopt._programs import switch
-from gsopt._ranking import top
+from gsopt.linalg._loops import NONE, cond, switch
+from gsopt.linalg._numerics import divide
+from gsopt.linalg._ranking import top
 from gsopt.losses._base import Point
 from gsopt.operators._moments import moments
 from gsopt.solvers.core._descent import entry_lams
@@ -43,7 +43,7 @@ class Hessian(NamedTuple):
         served = self.age * COLUMNS_PER_STEP >= problem.groups.width(self.known)
         due = (wanted & ~self.known).any() | served & (mismatch > MISMATCH)
         fresh = partial(self.at, problem, point, wanted)
-        return lax.cond(batch_max(due), fresh, lambda: self._replace(age=self.age + 1))
+        return cond(due, fresh, lambda: self._replace(age=self.age + 1))
 
     @classmethod
     def at(cls, problem: Problem, point: Point, wanted: Array) -> "Hessian":

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_choice, check_range
-from gsopt._numerics import NO, NONE, divide, dot, eps, inner, iterate
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_choice, check_range
+from gsopt.linalg._loops import NO, NONE, iterate
+from gsopt.linalg._numerics import divide, dot, eps, inner
 from gsopt.losses import LeastSquares, LrNorm
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core._certificates import tangent_residual

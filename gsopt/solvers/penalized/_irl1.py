@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_choice, check_flag, check_range
-from gsopt._numerics import NO, NONE, divide, iterate
-from gsopt._ranking import top
 from gsopt._tree import select, static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_choice, check_flag, check_range
+from gsopt.linalg._loops import NO, NONE, iterate
+from gsopt.linalg._numerics import divide
+from gsopt.linalg._ranking import top
 from gsopt.losses._base import DataTerm, Point
 from gsopt.penalties._lp import dual_exponent
 from gsopt.penalties._norms import ConcavePenalty

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import NO, divide, dot, eps, norm
 from gsopt._tree import select
+from gsopt.linalg._loops import NO
+from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.losses._base import DataTerm, Point
 from gsopt.operators._moments import is_tall
 from gsopt.operators._views import Identity

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import as_count, enforce, is_traced
-from gsopt._linear import largest_eigenvalue
-from gsopt._numerics import NONE, eps
-from gsopt._ranking import top
 from gsopt.groups import Groups, count_rule
+from gsopt.inputs._checks import as_count, enforce, is_traced
+from gsopt.linalg._linear import largest_eigenvalue
+from gsopt.linalg._loops import NONE
+from gsopt.linalg._numerics import eps
+from gsopt.linalg._ranking import top
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core._certificates import prox_residual
 from gsopt.solvers.core._descent import Descent

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import NO, NONE, eps
 from gsopt._tree import select
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import eps
 from gsopt.losses._base import Point
 from gsopt.solvers.core._certificates import tangent_residual
 from gsopt.solvers.core._engine import SLACK_ULPS

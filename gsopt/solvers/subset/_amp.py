@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._checks import check_flag, check_range
-from gsopt._numerics import NO, NONE, divide, dot, eps
-from gsopt._ranking import top
 from gsopt._tree import select, static
 from gsopt.groups import Groups
+from gsopt.inputs._checks import check_flag, check_range
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import divide, dot, eps
+from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares, Logistic
 from gsopt.losses._base import DataTerm
 from gsopt.solvers.core._problem import Candidate, Problem

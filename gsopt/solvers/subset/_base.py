@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from gsopt._checks import as_parameter, enforce, is_traced
 from gsopt._tree import Rule
 from gsopt.groups import Groups
+from gsopt.inputs._checks import as_parameter, enforce, is_traced
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core._certificates import subset_residual

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._linear import inverse_factor
-from gsopt._numerics import NO, NONE, divide, dot, eps, inner, squared
-from gsopt._ranking import top
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import divide, dot, eps, inner, squared
+from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
 from gsopt.solvers.subset._base import NoiseAware
 from gsopt.solvers.subset._table import Table

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
-from gsopt._numerics import dot, inner
+from gsopt.linalg._numerics import dot, inner
 
 #: The variance of the noise before a label is taken, over that of the prediction: at first, and
 #: at least. And the power of the evidence's ratio by which a step moves it.

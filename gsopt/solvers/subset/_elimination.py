@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._numerics import NO, NONE, batch_max, dot, eps, iterate, norm
-from gsopt._ranking import top
 from gsopt.groups import Groups
+from gsopt.linalg._loops import NO, NONE, batch_max, cond, iterate
+from gsopt.linalg._numerics import dot, eps, norm
+from gsopt.linalg._ranking import top
 from gsopt.operators._moments import moments
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
@@ -68,13 +69,13 @@ class Layer(NamedTuple):
     def advance(self, search: Search) -> Search:
         dropping = batch_max(search.kept.sum() > jnp.maximum(self.s, 0))
         ways = [partial(self._round, swapping=swapping) for swapping in (False, True)]
-        after = lax.cond(dropping, *ways, search)
+        after = cond(dropping, *ways, search)
         swap_rounds = search.swap_rounds + ~dropping
         idle = (after.kept == search.kept).all() & ~dropping
         after = after._replace(swap_rounds=swap_rounds, done=idle | (swap_rounds >= SWAP_ROUNDS))
         size = -dot(self.groups.expand(after.kept), jnp.diag(after.tableau.matrix))
         worn = ~(eps(size) * after.largest <= DRIFT * size) & after.kept.any()
-        return lax.cond(batch_max(worn), self._renewed, lambda search: search, after)
+        return cond(worn, self._renewed, lambda search: search, after)
 
     def _renewed(self, search: Search) -> Search:
         columns = self.groups.expand(search.kept)

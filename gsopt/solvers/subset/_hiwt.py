@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._checks import check_choice, check_flag, check_range
-from gsopt._numerics import ROUNDING_ULPS, batch_max, eps
 from gsopt._tree import select, static
+from gsopt.inputs._checks import check_choice, check_flag, check_range
+from gsopt.linalg._loops import cond
+from gsopt.linalg._numerics import ROUNDING_ULPS, eps
 from gsopt.losses._base import Point
 from gsopt.penalties._trimmed import Selecting, Selection, check_selection
 from gsopt.solvers.core._certificates import subset_residual
@@ -133,10 +134,10 @@ class HIWT(NoiseAware):
         settled = arrived & (search.change <= LAST_CHANGE * self.tol_start**2)
         if self.debias:  # the refit does the rest
             return settled
-        reached = lax.cond(
-            batch_max(settled),  # the certificate would slow every step
+        reached = cond(
+            settled,  # the certificate would slow every step
             lambda: subset_residual(problem, search.point, problem.s) <= problem.tol,
-            lambda: False,
+            lambda: jnp.asarray(False),
         )
         return settled & (reached | (search.change == 0))
 

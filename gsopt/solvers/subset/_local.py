@@ -5,10 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_range
-from gsopt._numerics import NO, NONE, eps
 from gsopt._tree import select, static
 from gsopt.groups import Groups, keep_largest
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import eps
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core._certificates import subset_residual

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from gsopt._checks import is_traced
-from gsopt._programs import compiled, fetch
-from gsopt._ranking import top
-from gsopt._shapes import rounded
 from gsopt._tree import static
+from gsopt.inputs._checks import is_traced
+from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares, Logistic, Quadratic
 from gsopt.operators._matrices import Dense
+from gsopt.runtime._programs import compiled, fetch
+from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.core._solver import State
 from gsopt.solvers.subset._amp import AMP, FEW, has_covariance

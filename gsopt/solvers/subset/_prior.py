@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, nn
 
-from gsopt._numerics import dot
+from gsopt.linalg._numerics import dot
 from gsopt.solvers.core._problem import Problem
 
 LEAST_SHARE = 0.25  # EM keeps the active groups between this share of s, and s

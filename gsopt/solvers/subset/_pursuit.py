@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_range
-from gsopt._numerics import NONE
-from gsopt._ranking import top
 from gsopt._tree import select, static
+from gsopt.inputs._checks import check_range
+from gsopt.linalg._loops import NONE
+from gsopt.linalg._ranking import top
 from gsopt.losses._base import Point
 from gsopt.solvers.core._descent import group_curvature
 from gsopt.solvers.core._problem import Problem, Result

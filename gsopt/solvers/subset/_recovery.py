@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._numerics import NO, NONE, ROUNDING_ULPS, divide, eps, inner
-from gsopt._programs import compiled, fetch
-from gsopt._shapes import rounded
 from gsopt._tree import select, static
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import ROUNDING_ULPS, divide, eps, inner
 from gsopt.losses._base import DataTerm
+from gsopt.runtime._programs import compiled, fetch
+from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._driver import Run, Task, solve
 from gsopt.solvers.core._problem import Belief, Problem, Result
 from gsopt.solvers.subset._amp import AMP, FEW, State, has_covariance

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import NO, divide, dot, iterate
-from gsopt._ranking import top
 from gsopt._tree import select
+from gsopt.linalg._loops import NO, iterate
+from gsopt.linalg._numerics import divide, dot
+from gsopt.linalg._ranking import top
 from gsopt.losses._base import DataTerm, Point
 from gsopt.operators._views import Identity, Scaled
 from gsopt.solvers.core._problem import Candidate, Problem

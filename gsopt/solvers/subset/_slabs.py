@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._linear import inverse_factor
-from gsopt._numerics import dot, eps
 from gsopt.groups import Groups
+from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._numerics import dot, eps
 
 FIRST_MEANS = 0.3, 1.4  # of a mixture's parts: apart enough for EM to pull on
 NARROWEST = 1e-3  # a part's variance, over its mean square

@@ -6,15 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from gsopt._checks import is_traced
-from gsopt._numerics import NONE, batch_max, eps
-from gsopt._programs import compiled, switch
 from gsopt._tree import select
+from gsopt.inputs._checks import is_traced
+from gsopt.linalg._loops import NONE, cond, switch
+from gsopt.linalg._numerics import eps
 from gsopt.losses import Logistic
 from gsopt.losses._base import Point
 from gsopt.losses._residual import ResidualLoss
+from gsopt.runtime._programs import compiled
 from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._driver import Run, Task, solve
 from gsopt.solvers.core._problem import Candidate, Problem, Result
@@ -93,7 +94,7 @@ class Stages(SubsetSolver):
             return settled(problem, candidate)
         point = problem.loss.evaluate(candidate.x)
         exact = candidate.final & (subset_residual(problem, point, problem.s) <= problem.tol)
-        return lax.cond(batch_max(~exact), lambda: settled(problem, candidate), lambda: point)
+        return cond(~exact, lambda: settled(problem, candidate), lambda: point)
 
     def _result(self, problem: Problem, state: _State) -> Result:
         return Result(state.point, subset_residual(problem, state.point, problem.s))

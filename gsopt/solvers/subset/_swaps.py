@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._linear import inverse_factor, quadratic_forms
-from gsopt._numerics import dot, eps
 from gsopt.groups import Groups
+from gsopt.linalg._linear import inverse_factor, quadratic_forms
+from gsopt.linalg._loops import fori_loop
+from gsopt.linalg._numerics import dot, eps
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm, Point
 from gsopt.operators import Operator
@@ -127,7 +128,7 @@ def _first_rows(function: Callable[..., Array], count: Array, block: int, *array
         return lax.dynamic_update_slice_in_dim(results, part, number * block, 0)
 
     like = jax.eval_shape(function, *arrays)
-    return lax.fori_loop(0, -(-count // block), fill, jnp.zeros(like.shape, like.dtype))
+    return fori_loop(0, -(-count // block), fill, jnp.zeros(like.shape, like.dtype))
 
 
 def _product(a: Array, b: Array) -> Array:

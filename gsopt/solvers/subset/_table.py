@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._numerics import dot, inner
 from gsopt.groups import Groups
+from gsopt.linalg._numerics import dot, inner
 from gsopt.solvers.core._problem import Problem
 
 PRODUCTS = 64  # taken at once, to write out a map

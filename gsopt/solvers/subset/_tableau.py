@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt._linear import inverse_factor
-from gsopt._numerics import dot, eps
+from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._loops import fori_loop, while_loop
+from gsopt.linalg._numerics import dot, eps
 
 BLOCK = 256  # columns that one product moves
 UNROLLED = 8  # smaller systems are solved across their batch, as LAPACK would take each alone
@@ -35,13 +36,13 @@ class Tableau(NamedTuple):
             ridge = RIDGE_GROWTH * last[1]
             blank = cls(H + ridge * jnp.eye(n, dtype=H.dtype), c)
             used = (order[:, 0] < n).sum()
-            return lax.fori_loop(0, used, lambda k, t: t.swept(order[k], 1), blank), ridge
+            return fori_loop(0, used, lambda k, t: t.swept(order[k], 1), blank), ridge
 
         def fails(last: tuple[Tableau, Array]) -> Array:
             return ~last[0].sound & (last[1] < 1)
 
         least = RIDGE_ULPS * eps(H) * jnp.sqrt(jnp.sum(H * H))
-        return lax.while_loop(fails, attempt, (cls(jnp.nan * H, c), least / RIDGE_GROWTH))
+        return while_loop(fails, attempt, (cls(jnp.nan * H, c), least / RIDGE_GROWTH))
 
     @property
     def sound(self) -> Array:

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._checks import check_choice
-from gsopt._linear import inverse_factor
-from gsopt._numerics import dot, eps
 from gsopt._tree import static
+from gsopt.inputs._checks import check_choice
+from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._numerics import dot, eps
 from gsopt.losses._base import DataTerm
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._amp import MessagePassing, State

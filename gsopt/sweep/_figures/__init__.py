@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from gsopt._files import replace_file
+from gsopt.runtime._files import replace_file
 from gsopt.sweep._figures.curves import curves, transition
 from gsopt.sweep._figures.maps import maps
 from gsopt.sweep._figures.results import Results

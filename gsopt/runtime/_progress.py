@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from gsopt._checks import check_flag
+from gsopt.inputs._checks import check_flag
 
 #: The bar that is showing, and its count when the running path began.
 _showing: ContextVar[tuple[Any, int] | None] = ContextVar("showing", default=None)

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from gsopt._files import lock_fault
+from gsopt.runtime._files import lock_fault
 
 MAX_BYTES = 512 * 2**20
 #: Loading a program costs about this many seconds, so one that compiles faster is not kept.

@@ -9,7 +9,7 @@ import pytest
 
 import gsopt
 from gsopt import losses, solvers
-from gsopt.solvers.core import _batch
+from gsopt.runtime import _batch
 
 
 class Count(NamedTuple):
@@ -26,9 +26,9 @@ def route(request, monkeypatch):
     monkeypatch.setattr(_batch, "on_cpu", lambda: request.param == "cpu")
     monkeypatch.setattr(_batch, "CPU_SLOTS", 16)
     monkeypatch.setattr(_batch, "SLOTS", 16)
-    gsopt._programs._program.cache_clear()
+    gsopt.runtime._programs._program.cache_clear()
     yield request.param
-    gsopt._programs._program.cache_clear()
+    gsopt.runtime._programs._program.cache_clear()
 
 
 @pytest.mark.parametrize("size", [1, 5, 16, 50])

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._numerics import batch_max
+from gsopt.linalg._loops import by_platform, cond, while_loop
 
 #: Up to this many scores, comparing all pairs takes one kernel and a few microseconds.
 PAIRWISE = 64
@@ -25,9 +25,7 @@ def top(scores: Array, count: Any, guess: Array | None = None) -> Array:
     if scores.size <= SORTED and guess is None:
         return _by_sorting(scores, count)
     # An accelerator would return to the host for each round of a bisection.
-    return lax.platform_dependent(
-        scores, count, cpu=partial(_by_bits, guess=guess), default=_by_sorting
-    )
+    return by_platform(scores, count, cpu=partial(_by_bits, guess=guess), default=_by_sorting)
 
 
 def _by_pairs(scores: Array, count: Any) -> Array:
@@ -64,7 +62,7 @@ def _by_bits(scores: Array, count: Any, guess: Array | None) -> Array:
             bits, count, floor, jnp.where(size <= count, jnp.maximum(rival, floor), high)
         )
 
-    return lax.cond(batch_max((size != count) | (weakest <= rival)), search, lambda: guess)
+    return cond((size != count) | (weakest <= rival), search, lambda: guess)
 
 
 def _bisect(bits: Array, count: Any, low: Array, high: Array) -> Array:
@@ -78,14 +76,14 @@ def _bisect(bits: Array, count: Any, low: Array, high: Array) -> Array:
         return jnp.where(reached >= count, level, low), high
 
     high = jnp.where(_count(bits >= low) > count, high, low)  # too few would bisect to the end
-    cut, _ = lax.while_loop(lambda bracket: bracket[0] < bracket[1], narrow, (low, high))
+    cut, _ = while_loop(lambda bracket: bracket[0] < bracket[1], narrow, (low, high))
 
     def break_ties() -> Array:
         above, tied = bits > cut, bits == cut
         return (count > 0) & (above | tied & (jnp.cumsum(tied) <= count - above.sum()))
 
     reached = bits >= cut
-    return lax.cond(batch_max(_count(reached) > count), break_ties, lambda: reached)
+    return cond(_count(reached) > count, break_ties, lambda: reached)
 
 
 def _count(mask: Array) -> Array:

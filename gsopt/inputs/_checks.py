@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 import numbers
 import os
 import warnings
@@ -13,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsopt._closures import is_closure
-from gsopt._shapes import MAX_PADDED, aligned
 from gsopt._tree import Rule
+from gsopt.inputs._closures import is_closure
 
 ON_HOST = np.ndarray, np.generic, int, float
+ALIGNMENT = 64  # bytes; a CPU then reads a NumPy array where it lies
+IN_CACHE = 2**18  # entries that stay in a CPU's cache
 THREADED = 2**21  # entries, from which a copy pays for starting threads
 FEWEST_LEVELS = 100  # of rounding, across the range of a column
 
@@ -118,7 +120,7 @@ def as_finite(array: Any, name: str, dtype: Any) -> Any:
         return array
     on_host = isinstance(array, np.ndarray) or [d.platform for d in array.devices()] == ["cpu"]
     view = np.asarray(array) if on_host else array
-    if on_host and view.size <= MAX_PADDED and np.isfinite(view).all():
+    if on_host and view.size <= IN_CACHE and np.isfinite(view).all():
         return array
     # The extremes show any NaN or inf without a temporary as large as the array.
     parts = (view.real, view.imag) if view.dtype.kind == "c" else (view,)
@@ -128,9 +130,17 @@ def as_finite(array: Any, name: str, dtype: Any) -> Any:
     return array
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX need not copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.__array_interface__["data"][0] % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def finite_copy(given: np.ndarray, name: str, dtype: Any) -> np.ndarray:
     """An aligned copy. Each part of a large one is checked while it is still in the cache."""
-    copy, length = aligned(given.shape, dtype), max(MAX_PADDED // given[0].size, 1)
+    copy, length = aligned(given.shape, dtype), max(IN_CACHE // given[0].size, 1)
 
     def fill(rows: slice) -> None:
         with np.errstate(over="ignore"):

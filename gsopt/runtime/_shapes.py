@@ -1,6 +1,5 @@
 """The few shapes to which small problems are padded, so that they share compiled programs."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ SMALLEST = 16
 COARSE, STEPS = 128, (40, 50, 64)
 #: With more entries of A than this, products cost more than the rest of a step, so none is wasted.
 MAX_PADDED = 2**18
-ALIGNMENT = 64  # bytes; a CPU then reads a NumPy array where it lies
 
 
 def rounded(size: int) -> int:
@@ -24,14 +22,6 @@ def rounded(size: int) -> int:
     if power <= COARSE:
         return power
     return min(shape for step in STEPS if (shape := power // STEPS[-1] * step) >= size)
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that JAX need not copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    start = -raw.__array_interface__["data"][0] % ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def extended(values: Any, length: int, fill: float = 0) -> np.ndarray:

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from gsopt._closures import hoisted
 from gsopt._tree import select
+from gsopt.inputs._closures import hoisted
+from gsopt.inputs._sharding import varying, varying_axes
+from gsopt.linalg._loops import while_loop
+from gsopt.runtime._meshes import may_be_sharded
 
 T = TypeVar("T")
 
@@ -37,7 +40,8 @@ def in_turn(function: Callable[[Any], T], given: Any) -> T:
     @mapped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments), strict=True)
-        if size and on_cpu() and any(own and leaf.size >= CACHED * size for own, leaf in leaves):
+        large = any(own and leaf.size >= CACHED * size for own, leaf in leaves)
+        if size and large and on_cpu() and not may_be_sharded():
             results = lax.map(lambda k: function(*_take(arguments, batched, k)), jnp.arange(size))
         else:
             results = jax.vmap(function, _axes(tuple(batched)))(*arguments)
@@ -51,13 +55,14 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
 
     If the steps are `staged`, few problems need them, and those in the slots must keep in step.
     """
+    run = varying(run)
     open_step, closed_over = hoisted(step, given, run)
     return _loop(lambda given, run: open_step(*given, run), (closed_over, given), run, staged)
 
 
 def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
     def alone(given: Any, run: Any) -> Any:
-        return lax.while_loop(lambda run: run.going, lambda run: step(given, run), run)
+        return while_loop(lambda run: run.going, lambda run: step(given, run), run)
 
     looped = custom_vmap(alone)
 
@@ -82,18 +87,20 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
 
             if slots == size > 1:
                 return together(given, runs, few)
-            return lax.while_loop(lambda runs: runs.going.sum() > few, refill, runs)
+            return while_loop(lambda runs: runs.going.sum() > few, refill, runs)
 
         def together(given: Any, runs: Any, few: Any) -> Any:
             def guarded(given: Any, run: Any) -> Any:
                 return select(run.going, step(given, run), run)
 
             steps = jax.vmap(guarded, (_axes(batched[0]), 0))
-            return lax.while_loop(lambda r: r.going.sum() > few, lambda r: steps(given, r), runs)
+            return while_loop(lambda r: r.going.sum() > few, lambda r: steps(given, r), runs)
 
         runs, every = jax.tree.map(spread, batched[1], runs), jax.tree.map(lambda _: True, runs)
         if not size:
             return runs, every
+        if not _can_gather(given, batched[0], runs):
+            return together(given, runs, 0), every
         wide = min(size, CPU_SLOTS if on_cpu() else SLOTS)
         narrow = 1 if on_cpu() else -(-wide // NARROWING)
         if wide > WORTHWHILE * narrow and not staged:
@@ -101,6 +108,13 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
         return in_slots(runs, narrow, 0), every
 
     return looped(given, run)
+
+
+def _can_gather(given: Any, batched: Any, runs: Any) -> bool:
+    """Whether problems can change slots without leaving their device, or changing their type."""
+    pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(given), strict=True)
+    alike = all(varying_axes(leaf) == varying_axes(runs) for own, leaf in pairs if own)
+    return alike and not may_be_sharded()
 
 
 def _axes(batched: Any) -> Any:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._numerics import NO, divide, dot, eps, inner, iterate, norm, totals
+from gsopt.linalg._loops import NO, by_platform, fori_loop, iterate
+from gsopt.linalg._numerics import divide, dot, eps, inner, norm, totals
 
 POWER_STEPS, POWER_GAIN = 100, 1.001  # the power method ends after these, or at so small a gain
 #: Conjugate gradients need a step per unknown in theory, and with rounding a few times that.
@@ -128,7 +129,7 @@ def inverse_factor(matrix: Array, ridge: Any) -> Array:
     matrix = matrix + ridge * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
     if matrix.ndim > 2 or not BLOCK < len(matrix) <= BLOCKED:
         return _by_lapack(matrix)
-    return lax.platform_dependent(matrix, cpu=_by_blocks, default=_by_lapack)
+    return by_platform(matrix, cpu=_by_blocks, default=_by_lapack)
 
 
 def _by_lapack(matrix: Array) -> Array:
@@ -153,7 +154,7 @@ def _by_blocks(matrix: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(system, rows - later, at, 0)
 
     whole = jnp.eye(len(places), dtype=matrix.dtype).at[:size, :size].set(matrix)
-    return lax.fori_loop(0, blocks, eliminate, whole)[:size, :size]
+    return fori_loop(0, blocks, eliminate, whole)[:size, :size]
 
 
 def solve_small(matrix: Array, target: Any) -> Array:
@@ -168,7 +169,7 @@ def solve_small(matrix: Array, target: Any) -> Array:
         )
         return jnp.where(rows == place, row, system - column * row)
 
-    return lax.fori_loop(0, len(target), eliminate, jnp.hstack([matrix, target[:, None]]))[:, -1]
+    return fori_loop(0, len(target), eliminate, jnp.hstack([matrix, target[:, None]]))[:, -1]
 
 
 def quadratic_forms(matrices: Array, vectors: Array, weight: Any = None) -> Array:
@@ -184,4 +185,4 @@ def quadratic_forms(matrices: Array, vectors: Array, weight: Any = None) -> Arra
         return matrices - ratio[:, None] * row, vectors - ratio[:, None] * entry, total
 
     matrices, vectors = (jnp.moveaxis(part, (-2, -1), (0, 1)) for part in (matrices, vectors))
-    return lax.fori_loop(0, len(vectors), eliminate, (matrices, vectors, 0 * vectors[0, 0]))[2]
+    return fori_loop(0, len(vectors), eliminate, (matrices, vectors, 0 * vectors[0, 0]))[2]

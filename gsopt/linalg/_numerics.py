@@ -1,18 +1,15 @@
 """Small numerical tools that stay finite, with finite gradients, at zero."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-S = TypeVar("S", bound=Any)
+from gsopt.linalg._loops import while_loop
 
-#: What a state's counters and flags start from.
-NONE: Any = np.int32(0)
-NO: Any = np.False_
 ROUNDING_ULPS = 8  # a value that changes by fewer has not changed
 SHARED_KERNEL = 2048  # the longest vectors that `totals` reduces together
 
@@ -87,15 +84,6 @@ def centre(values: Array, weights: Array | None) -> Array:
     return shifted - dot(weights, shifted) / weights.sum()
 
 
-def iterate(step: Callable[[S], S], state: S, max_steps: Any) -> tuple[S, Array]:
-    """Apply `step` until the state is `done` or `max_steps` are taken. Also returns how many."""
-
-    def going(carry: tuple[S, Array]) -> Array:
-        return ~carry[0].done & (carry[1] < max_steps)
-
-    return lax.while_loop(going, lambda carry: (step(carry[0]), carry[1] + 1), (state, NONE))
-
-
 def find_root(
     rising: Callable[[Array], Array], low: Array, high: Array, guess: Any = None, last: float = 0
 ) -> Array:
@@ -123,7 +111,7 @@ def find_root(
 
     first = (low + high) / 2 if guess is None else lax.stop_gradient(guess)
     start: tuple[Array, ...] = (first, low, high, high - low, jnp.int32(0))
-    root = lax.while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), refine, start)[0]
+    root = while_loop(lambda state: (state[3] > 0).any() & (state[4] < 200), refine, start)[0]
     return with_implicit_derivative(rising, root)
 
 
@@ -132,17 +120,3 @@ def with_implicit_derivative(function: Callable[[Array], Array], root: Array) ->
     value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
     correction = divide(value, lax.stop_gradient(slope))
     return root - (correction - lax.stop_gradient(correction))
-
-
-@jax.custom_batching.custom_vmap
-def batch_max(value: Array) -> Array:
-    """A flag or an index itself, or under `vmap` its largest over the batch.
-
-    A `cond` or `switch` on the result takes one branch for the whole batch instead of all.
-    """
-    return value
-
-
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_max(value.max(0, initial=value.dtype.type(0)) if batched[0] else value), False

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gsopt._checks import hint
+from gsopt.inputs._checks import hint
 
 BY_POSITION = "To go by position, pass an array."
 

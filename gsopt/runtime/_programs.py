@@ -8,16 +8,15 @@ import contextlib
 import functools
 import gc
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend import core
 
-from gsopt._checks import is_traced
-from gsopt._numerics import batch_max
+from gsopt.inputs._checks import is_traced
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,6 +39,13 @@ _unknown_options: set[str] = set()
 def is_eager(arguments: Any) -> bool:
     """Whether the arguments are concrete, and no `jit` is recording the call."""
     return not is_traced((arguments, checkpoint_name(0, "probe")))
+
+
+def is_transformed() -> bool:
+    """Whether the call lies inside any transform, such as a `vmap` of other arguments."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != core.get_opaque_trace_state()
 
 
 def compiled(function: F) -> F:
@@ -151,12 +157,3 @@ def compile_quickly(lowered: jax.stages.Lowered, longest: int) -> jax.stages.Com
 def fetch(value: Any) -> Any:
     """A concrete value as NumPy, on which arithmetic compiles nothing. A tracer stays as it is."""
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-
-
-def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
-    """`lax.switch`, except that a known index traces one branch only. A batch takes its largest."""
-    if len(branches) == 1:
-        return branches[0]()
-    if isinstance(index, jax.core.Tracer):
-        return lax.switch(batch_max(index.astype(np.int32)), branches)
-    return branches[int(index)]()

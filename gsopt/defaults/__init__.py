@@ -1,0 +1,1 @@
+"""Every choice of algorithm that gsopt makes for its user."""

@@ -1,0 +1,1 @@
+"""Numerical building blocks: loops, products, factorisations and rankings."""

@@ -1,0 +1,1 @@
+"""How code is compiled and run: eagerly, under `jit`, in batches and on meshes."""

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from gsopt import criteria, losses, operators, penalties, solvers
 from gsopt.groups import Groups, Overlapping, project
-from gsopt.problems import best_subset, constrained, path, penalized, recover
+from gsopt.problems import best_subset, constrained, path, penalized, plan, recover
 from gsopt.runtime._cache import enable_cache
 from gsopt.solution import ConvergenceWarning, Solution, Status
 
@@ -26,6 +26,7 @@ __all__ = [
     "path",
     "penalized",
     "penalties",
+    "plan",
     "project",
     "recover",
     "solvers",

@@ -228,12 +228,8 @@ class Groups(Pytree):
 
     def _table(self) -> Array:
         """Each group's indices as a row, padded with n. A last row stands for no group."""
-        places = jnp.arange(self._largest, dtype=jnp.int32)
-        sizes = jnp.append(self.sizes, 0)[:, None]
-        indices = jnp.cumsum(sizes, axis=0, dtype=jnp.int32) - sizes + places
-        if self._ids is not None:
-            indices = jnp.argsort(self._ids, stable=True).astype(jnp.int32)[indices]
-        return jnp.where(places < sizes, indices, self.n).astype(jnp.int32)
+        groups = jnp.arange(self.count + 1, dtype=jnp.int32)[:, None]
+        return Index.of(self).at(groups, jnp.arange(self._largest, dtype=jnp.int32))
 
     def _stacked(self, values: Array) -> Array:
         """For groups of one size: a row for each."""
@@ -271,6 +267,31 @@ class Groups(Pytree):
         return rank, total, squares
 
 
+class Index(NamedTuple):
+    """Where each group's coefficients are. One more group, with none, stands for no group."""
+
+    order: Array  # the coefficients, group by group
+    starts: Array  # of each group in that order
+    sizes: Array
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Index":
+        order = jnp.arange(groups.n, dtype=jnp.int32)
+        if groups._ids is None:
+            every = jnp.arange(groups.count + 1, dtype=jnp.int32)
+            return cls(
+                order, every * groups._largest, (every < groups.count) * np.int32(groups._largest)
+            )
+        order = lax.sort((groups._ids, order), num_keys=1, is_stable=True)[1]
+        sizes = jnp.append(groups.sizes, 0)
+        return cls(order, sizes.cumsum(dtype=jnp.int32) - sizes, sizes)
+
+    def at(self, group: Array, rank: Array) -> Array:
+        """The index of a group's coefficient of that rank, or n if it has no such."""
+        found = jnp.take(self.order, self.starts[group] + rank, mode="clip")
+        return jnp.where(rank < self.sizes[group], found, len(self.order))
+
+
 class Gathered(NamedTuple):
     """Some groups packed together. Unused places hold an index past the end."""
 
@@ -296,6 +317,23 @@ class Overlapping(Pytree):
         if len(np.unique(ids * n + indices)) < len(ids):
             raise ValueError("a group in groups lists an index twice")
         vars(self).update(_parts=Groups(ids), _copies=indices.astype(np.int32), n=n)
+
+
+def size_profile(groups: Groups) -> tuple[tuple[int, int], ...]:
+    """Pairs (size, count), as the size halves: at most `count` groups are over half that size.
+
+    The counts are rounded up to 3 binary digits, so that similar partitions share a profile.
+    """
+    known = not is_traced(groups._ids)
+    sizes = None if groups._ids is None or not known else np.bincount(groups._ids)
+    profile = []
+    size = groups._largest
+    while (half := size // 2) >= groups._smallest:
+        larger = groups.n // (half + 1) if sizes is None else int((sizes > half).sum())
+        step = 1 << max(larger.bit_length() - 3, 0)
+        profile.append((size, -(-larger // step) * step))
+        size = half
+    return (*profile, (size, 2**30))
 
 
 def count_rule(s: Any, groups: Groups) -> Rule:

@@ -1,6 +1,7 @@
 """What every solve returns."""
 
 import enum
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,8 +35,38 @@ ADVICE = {
 }
 
 
+MAX_STAGES = 16
+
+
 class ConvergenceWarning(UserWarning):
     """An eager solve ended without converging."""
+
+
+@jax.tree_util.register_static
+class Names(tuple[str | None, ...]):
+    """Of stages, by their place in a `Record`. All are equal, so that the solutions of different
+    methods have one structure, and can be stacked or returned from two branches."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Names)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Record(NamedTuple):
+    """What the stages of a solve did, in one array, as each further result slows a small solve."""
+
+    names: Names
+    #: The steps of each stage, the place of the one whose answer stands, and `by_likelihood`.
+    entries: Any
+
+    @classmethod
+    def of_one(cls, name: str) -> "Record":
+        return cls(Names([name]), np.zeros(MAX_STAGES + 2, np.int32))
 
 
 class Solution(Pytree):
@@ -66,6 +97,29 @@ class Solution(Pytree):
     history: dict[str, Array] | None = None
     std: Array | None = None
     noise: Array | None = None
+    _record: Record | None = None
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """What ran, by the names that `gsopt.plan` gives. A named method is one stage.
+
+        "steps" maps each stage to the steps that it ran, and "found" to whether the answer is its
+        own. "by_likelihood" says whether supports were ranked by that, and not by the loss. The
+        values are arrays, with the leading axes of `steps`.
+        """
+        if self._record is None:
+            return {}
+        names, entries = self._record
+        entries = entries if is_traced(entries) else np.asarray(entries)
+        places = {name: place for place, name in enumerate(names) if name}
+        return {
+            "steps": {
+                name: entries[..., place] if len(names) > 1 else self.steps
+                for name, place in places.items()
+            },
+            "found": {name: entries[..., -2] == place for name, place in places.items()},
+            "by_likelihood": entries[..., -1] > 0,
+        }
 
     @property
     def converged(self) -> Array:

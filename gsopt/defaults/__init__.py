@@ -1,1 +1,1 @@
-"""Every choice of algorithm that gsopt makes for its user."""
+"""Every choice of algorithm: the traits of a problem, the tables of stages, and the cascade."""

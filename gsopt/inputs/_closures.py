@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gsopt._tree import Pytree, static
-from gsopt.inputs._jaxprs import ByIdentity, key_of, on_current_mesh, with_numbers_as_inputs
+from gsopt.inputs._jaxprs import (
+    ByIdentity,
+    cost_of,
+    key_of,
+    on_current_mesh,
+    with_numbers_as_inputs,
+)
 from gsopt.inputs._sharding import explicit_mesh, manual_axes, varying, varying_axes, varying_only
 
 
@@ -57,6 +63,10 @@ class Closure(Pytree):
             jaxpr = on_current_mesh(jaxpr, mesh)
         outputs = jax.core.eval_jaxpr(jaxpr, [], *self.arrays, self._typed(argument))
         return self.form.results.unflatten(outputs)
+
+    @property
+    def cost(self) -> int:
+        return cost_of(self.form.jaxpr)
 
     def value_and_gradient(self, argument: Any) -> tuple[Any, Any]:
         return jax.value_and_grad(self.__call__)(self._typed(argument))

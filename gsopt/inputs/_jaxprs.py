@@ -1,6 +1,7 @@
 """Rewriting and comparing the programs that JAX traces from users' functions."""
 
 import functools
+import math
 import os
 from typing import Any
 
@@ -11,6 +12,8 @@ from jax.extend import core, linear_util
 from jax.sharding import NamedSharding, PartitionSpec
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+BLOCKED = 5  # so many multiplications within a product of matrices cost one
+ENTRYWISE = 5  # and an operation on one entry of an array costs so many
 
 
 class ByIdentity:
@@ -158,3 +161,21 @@ def on_current_mesh(jaxpr: Any, traced_on: Any) -> Any:
         return value.replace(eqns=[*map(equation, value.eqns)], **ends)
 
     return rewritten(jaxpr)
+
+
+def cost_of(closed: Any) -> int:
+    """About how long it runs, in multiplications of a matrix by a vector. A `while` counts once."""
+    return sum(map(_cost_of_equation, getattr(closed, "jaxpr", closed).eqns))
+
+
+def _cost_of_equation(equation: Any) -> int:
+    parameters = equation.params
+    inner = [part for part in jax.tree.leaves(parameters) if hasattr(part, "eqns")]
+    if inner:
+        return sum(map(cost_of, inner)) * parameters.get("length", 1)
+    sizes = [getattr(atom.aval, "size", 0) for atom in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name != "dot_general":
+        return ENTRYWISE * max(sizes, default=0)
+    shape = equation.invars[0].aval.shape
+    summed = math.prod(shape[axis] for axis in parameters["dimension_numbers"][0][0])
+    return max(sizes[-1] * summed // BLOCKED, *sizes)

@@ -172,17 +172,15 @@ def solve_small(matrix: Array, target: Any) -> Array:
     return fori_loop(0, len(target), eliminate, jnp.hstack([matrix, target[:, None]]))[:, -1]
 
 
-def quadratic_forms(matrices: Array, vectors: Array, weight: Any = None) -> Array:
-    """trace(V^T M^-1 V), plus `weight` log det M, for many small M. It eliminates across the
-    batch, where LAPACK would take each alone."""
+def orthonormalised(rows: Array, count: Any) -> Array:
+    """Gram-Schmidt on the first `count` rows, which must be independent."""
+    places = jnp.arange(len(rows))[:, None]
 
-    def eliminate(place: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrices, vectors, total = state
-        row, entry = matrices[place], vectors[place]
-        ratio = row / row[place]
-        total += (entry**2).sum(0) / row[place]
-        total += 0 if weight is None else weight * jnp.log(row[place])
-        return matrices - ratio[:, None] * row, vectors - ratio[:, None] * entry, total
+    def remove(place: Array, rows: Array) -> Array:
+        row = rows[place]
+        overlaps = dot(rows, row.conj())[:, None]
+        energy = overlaps[place].real
+        later = jnp.where(places > place, overlaps / energy, 0)
+        return jnp.where(places == place, row * lax.rsqrt(energy), rows - later * row)
 
-    matrices, vectors = (jnp.moveaxis(part, (-2, -1), (0, 1)) for part in (matrices, vectors))
-    return fori_loop(0, len(vectors), eliminate, (matrices, vectors, 0 * vectors[0, 0]))[2]
+    return fori_loop(0, count, remove, rows)

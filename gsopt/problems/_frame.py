@@ -76,6 +76,7 @@ def pose(request: Request) -> Posed:
         warm=request.x0 is not None,
         history=request.history,
         fits=request.fits,
+        outlook=request.outlook,
     )
     if scale is not None:
         problem = _restricted(problem, request, scale)
@@ -139,16 +140,20 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
         if batch < len(outcome.z):
             return jax.lax.map(each, outcome, batch_size=batch)
         return jax.vmap(each)(outcome)
+    x = request.layout.expand(outcome.z)
+    loss = request.loss
     # Copies, or the user would get a NumPy array where the host gave one.
-    outcome = outcome._replace(
-        lam=jax.tree.map(jnp.copy, outcome.lam), steps=jnp.copy(outcome.steps)
-    )
-    x, loss = request.layout.expand(outcome.z), request.loss
     solution = Solution(
         x=x.reshape(request.shape),
         intercept=loss._intercept_of(x),
         support=request.groups.support(outcome.z),
-        **{name: value for name, value in outcome._asdict().items() if name not in ("z", "belief")},
+        objective=outcome.objective,
+        optimality=outcome.optimality,
+        steps=jnp.copy(outcome.steps),
+        status=outcome.status,
+        lam=jax.tree.map(jnp.copy, outcome.lam),
+        history=outcome.history,
+        _record=outcome.record._replace(entries=jnp.copy(outcome.record.entries)),
     )
     if (belief := outcome.belief) is None:
         return solution

@@ -8,7 +8,7 @@ from jax import Array
 from gsopt._tree import select
 from gsopt.losses._base import Point
 from gsopt.runtime._programs import compiled
-from gsopt.solution import Status
+from gsopt.solution import Record, Status
 from gsopt.solvers.core._certificates import faint_residual
 from gsopt.solvers.core._driver import Run, Task
 from gsopt.solvers.core._problem import Belief
@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     steps: Array
     status: Array
     history: dict[str, Array] | None
+    record: Record
     belief: Belief | None = None
 
 
@@ -31,7 +32,7 @@ class Outcome(NamedTuple):
 def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     problem, finished = task.problem, run.state.done
     groups, penalty = problem.groups, problem.penalty
-    point, error, lam, infeasible, belief = task.solver._result(problem, run.state)
+    point, error, lam, infeasible, belief, record = task.solver._result(problem, run.state)
     objective, free = point.value, groups.expand(problem.metric**-0.5) * (point.x != 0)
     if penalty is not None:
         lam = penalty.lam if lam is None else lam
@@ -58,7 +59,10 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     }
     status = first_that_applies(endings, jnp.int32(Status.STALLED))
     history = run.history and run.history.entries
-    return point, Outcome(point.x, objective, lam, error, run.steps, status, history, belief)
+    record = record or Record.of_one(task.solver._title)
+    return point, Outcome(
+        point.x, objective, lam, error, run.steps, status, history, record, belief
+    )
 
 
 def first_that_applies(endings: dict[Status, Any], otherwise: Array) -> Array:

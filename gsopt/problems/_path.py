@@ -4,37 +4,41 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from gsopt.inputs._checks import as_count, as_parameter, cast, check_range, enforce
+from gsopt.penalties import Penalty
 from gsopt.problems._frame import pose
 from gsopt.problems._padding import padded
 from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import LamPath, SizePath, lam_max, lam_rule
 from gsopt.problems._solve import solve
+from gsopt.problems._types import GroupsLike, Labels, LossLike, Scalar, Start
 from gsopt.runtime._programs import compiled
 from gsopt.runtime._progress import progress_bar
 from gsopt.solution import Solution
+from gsopt.solvers import Solver
 
 MAX_POINTS = 100_000
 
 
 def path(
-    loss: Any,
-    groups: Any,
-    penalty: Any = None,
+    loss: LossLike,
+    groups: GroupsLike,
+    penalty: Penalty | None = None,
     *,
-    lams: Any = None,
-    s: Any = None,
+    lams: ArrayLike | None = None,
+    s: ArrayLike | None = None,
     num: int = 50,
     min_ratio: float = 0.01,
-    always: Any = None,
-    ridge: Any = 0.0,
+    always: Labels = None,
+    ridge: Scalar = 0.0,
     nonnegative: bool = False,
-    method: Any = None,
-    x0: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Solver | None = None,
+    x0: Start = None,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -88,7 +92,7 @@ def as_lams(lams: Any) -> Any:
     return values
 
 
-def first_lam(loss: Any, groups: Any, penalty: Any) -> Array:
+def first_lam(loss: LossLike, groups: GroupsLike, penalty: Penalty) -> Array:
     """Where `path` starts its own grid."""
     request = make_request("penalized", loss, groups, penalty, None, None, None, None, False)
     return _first_lam(padded(request))

@@ -7,6 +7,8 @@ import numpy as np
 
 from gsopt import losses, penalties, solvers
 from gsopt._tree import Pytree, Rule, static
+from gsopt.defaults._recovery import Recovery
+from gsopt.defaults._traits import Traits, outlook_for
 from gsopt.groups import Groups, count_rule
 from gsopt.inputs._checks import (
     as_count,
@@ -22,7 +24,7 @@ from gsopt.problems._model import read_model
 from gsopt.problems._restrictions import UNRESTRICTED, Restrictions
 from gsopt.problems._unknowns import Unknowns
 from gsopt.solvers import Solver
-from gsopt.solvers.subset._recovery import Recovery
+from gsopt.solvers.core._problem import Outlook
 
 MAX_HISTORY = 10_000_000
 
@@ -68,6 +70,7 @@ class Request(Pytree):
     fits: bool = static(default=False)
     #: Whether some groups may be free of the penalty or the count.
     frees: bool = static(default=False)
+    outlook: Outlook = static(default=Outlook())
     #: Whether to solve on the triangular factor of a tall A.
     compress: bool = static(default=False)
 
@@ -99,6 +102,21 @@ class Request(Pytree):
     def chosen(self) -> Any:
         """The user's method, also when it runs inside a series of solves."""
         return getattr(self.method, "method", self.method)
+
+    @property
+    def traits(self) -> Traits:
+        plain = not self.nonnegative and (self.layout.copies is None or self.layout.width == 1)
+        return Traits.of(self.loss, self.groups, self.layout.width, plain)
+
+    def with_outlook(self) -> "Request":
+        """With what the host knows for the search for a support, if there is one."""
+        if self.penalty is not None:
+            return self
+        traits = self.traits
+        if self.s is None or is_traced((self.s, self.always)):
+            return self._replace(outlook=outlook_for(traits, None))
+        forced = 0 if self.always is None else np.sum(self.always)
+        return self._replace(outlook=outlook_for(traits, np.asarray(self.s) + forced))
 
     def in_series(self, kind: Any, **options: Any) -> "Request":
         """For many solves, of which each keeps the history."""

@@ -17,7 +17,7 @@ from gsopt.losses._base import Point
 from gsopt.problems._outcome import Outcome, outcome_of
 from gsopt.runtime._programs import compiled
 from gsopt.runtime._progress import advance_to
-from gsopt.solution import Status
+from gsopt.solution import MAX_STAGES, Status
 from gsopt.solvers.core._descent import group_curvature, largest_lam
 from gsopt.solvers.core._driver import Run, Task, first_leg, leg, solve, start, starting_at
 from gsopt.solvers.core._problem import Problem
@@ -212,5 +212,9 @@ class SizeChoice(_Sizes):
         last = (chosen >= most) | (s >= self.count) | (state.max_steps == 0)
         missed = isinstance(self.criterion, NoiseLevel) & last & ~enough & (best.status == 0)
         status = jnp.where(missed, int(Status.INFEASIBLE), best.status)
-        best = best._replace(steps=state.outcome.steps + outcome.steps, status=status)
+        steps = (state.outcome.record.entries + outcome.record.entries)[:MAX_STAGES]
+        record = best.record._replace(entries=best.record.entries.at[:MAX_STAGES].set(steps))
+        best = best._replace(
+            steps=state.outcome.steps + outcome.steps, status=status, record=record
+        )
         return SeriesState(best, (s + 1, point, least), state.max_steps, done=enough | last)

@@ -1,33 +1,34 @@
 """The forms of the problem: a count of groups, a penalty, a budget for the loss, or none."""
 
-from typing import Any
-
 import numpy as np
 
 from gsopt.criteria import _Criterion
+from gsopt.defaults._recovery import Recovery
 from gsopt.groups import Overlapping
 from gsopt.inputs._checks import as_count, as_parameter, cast
 from gsopt.losses import LeastSquares
-from gsopt.problems._request import make_request
+from gsopt.penalties import Penalty
+from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import SizeChoice
 from gsopt.problems._solve import solve
+from gsopt.problems._types import Count, GroupsLike, Labels, LossLike, Scalar, Start
 from gsopt.solution import Solution
-from gsopt.solvers.subset._recovery import Recovery
+from gsopt.solvers import Solver
 
 
 def best_subset(
-    loss: Any,
-    groups: Any,
-    s: Any,
+    loss: LossLike,
+    groups: GroupsLike,
+    s: Count,
     *,
-    always: Any = None,
-    ridge: Any = 0.0,
+    always: Labels = None,
+    ridge: Scalar = 0.0,
     nonnegative: bool = False,
-    method: Any = None,
-    x0: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Solver | None = None,
+    x0: Start = None,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
     history: bool = False,
 ) -> Solution:
     """Minimise `loss(x)` over x with at most `s` nonzero groups.
@@ -38,12 +39,13 @@ def best_subset(
 
     Args:
         loss: A loss from `gsopt.losses`, or a smooth function of x together with `x0`.
-        groups: A group size, one label per coefficient, a list of index lists, or `Groups`.
+        groups: A group size, one label per coefficient, a list of index lists, or `Groups`. For a
+            pytree x0, a dict as in `gsopt.nn`; leaves that it does not name are free.
         s: The most groups to use, or a rule from `gsopt.criteria` that chooses how many.
         always: The labels of groups that are in whatever they gain. `s` does not count them.
         ridge: Adds ridge ||x||^2 / 2 to the loss, and so to `objective`.
         nonnegative: Whether x must have no negative entry.
-        method: A solver from `gsopt.solvers`. Left out, gsopt picks one.
+        method: A solver from `gsopt.solvers`. Left out, it follows `gsopt.plan`.
         x0: The starting point; zero by default.
         tol: The bound on `optimality`; 1e-5 in float32 and 1e-10 in float64 by default.
         max_steps: The most steps to take.
@@ -68,14 +70,14 @@ def best_subset(
 
 
 def penalized(
-    loss: Any,
-    groups: Any,
-    penalty: Any,
+    loss: LossLike,
+    groups: GroupsLike,
+    penalty: Penalty,
     *,
-    method: Any = None,
-    x0: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Solver | None = None,
+    x0: Start = None,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
     history: bool = False,
 ) -> Solution:
     """Minimise `loss(x) + penalty.value(x, groups)`.
@@ -95,15 +97,15 @@ def penalized(
 
 
 def constrained(
-    loss: Any,
-    groups: Any,
-    penalty: Any,
-    budget: Any,
+    loss: LossLike,
+    groups: GroupsLike,
+    penalty: Penalty,
+    budget: Scalar,
     *,
-    method: Any = None,
-    x0: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Solver | None = None,
+    x0: Start = None,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
     history: bool = False,
 ) -> Solution:
     """Minimise `penalty.value(x, groups)` over x with `loss(x) <= budget`.
@@ -125,7 +127,12 @@ def constrained(
 
 
 def recover(
-    loss: Any, groups: Any, noise: Any = None, *, tol: Any = None, max_steps: Any = None
+    loss: LossLike,
+    groups: GroupsLike,
+    noise: Scalar | None = None,
+    *,
+    tol: Scalar | None = None,
+    max_steps: Scalar | None = None,
 ) -> Solution:
     """The posterior of x, under a group-sparse prior that is learned from the data.
 
@@ -147,10 +154,19 @@ def recover(
     >>> np.flatnonzero(fit.support).tolist()
     [1]
     """
+    return solve(recovery_request(loss, groups, noise, tol, max_steps), "recover")
+
+
+def recovery_request(
+    loss: LossLike,
+    groups: GroupsLike,
+    noise: Scalar | None,
+    tol: Scalar | None,
+    max_steps: Scalar | None,
+) -> Request:
     if not (isinstance(loss, LeastSquares) and loss._acts_as(LeastSquares)):
         raise TypeError(f"recover needs the LeastSquares loss, not {type(loss).__name__}")
     if isinstance(groups, Overlapping):
         raise TypeError("recover needs groups that do not overlap")
     method = Recovery(noise=noise, centred=loss.intercept)
-    request = make_request("recover", loss, groups, None, method, None, tol, max_steps, False)
-    return solve(request, "recover")
+    return make_request("recover", loss, groups, None, method, None, tol, max_steps, False)

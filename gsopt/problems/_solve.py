@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsopt.defaults._recovery import Recovery
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
@@ -25,7 +26,6 @@ from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status
 from gsopt.solvers import Auto
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
-from gsopt.solvers.subset._recovery import Recovery
 
 _announcing = ContextVar("announcing", default=True)
 
@@ -42,7 +42,7 @@ def unannounced() -> Iterator[None]:
 
 def solve(request: Request, kind: str) -> Solution:
     enforce(request._rules())
-    solution = on_any_mesh(_solved, request)
+    solution = on_any_mesh(_solved, request.with_outlook())
     if not is_traced(solution):
         _warn_unless_converged(solution, kind)
     return solution if request.unknowns is None else request.unknowns.restored(solution)
@@ -52,10 +52,15 @@ def _solved(request: Request) -> Solution:
     # A user's code may close over a part of a batch, of which the request shows nothing.
     if not is_eager(request) or (is_transformed() and request.runs_users_code):
         return jitted(_traced, request, outermost=False)
-    work = padded(request)
+    work = prepared(request)
     small = work.loss.A._cost * work.layout.width <= SMALL and not work.method._steered
-    work = work._replace(valid=True, fits=_fits(work), compress=_compresses(work))
     return unpadded(complete(pose, _conclude, work, small), request)
+
+
+def prepared(request: Request) -> Request:
+    """A concrete request in a shared shape, with what the host knows of it."""
+    work = padded(request)
+    return work._replace(valid=True, fits=_fits(work), compress=_compresses(work))
 
 
 def _fits(request: Request) -> bool:

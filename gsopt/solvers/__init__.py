@@ -1,6 +1,6 @@
 """Methods, passed as `method=`: small frozen objects that hold their options."""
 
-from gsopt.solvers._auto import Auto
+from gsopt.defaults._auto import Auto
 from gsopt.solvers.constrained._gir import GIR
 from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.core._problem import Problem

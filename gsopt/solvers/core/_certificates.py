@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.linalg._numerics import divide, dot, eps, totals
+from gsopt.linalg._numerics import divide, dot, eps, norm, totals
+from gsopt.losses import LeastSquares
 from gsopt.losses._base import Point
 from gsopt.solvers.core._problem import Problem
 
 GRADIENT_ULPS = 8  # the rounding in a gradient, relative to its size at 0
 DUAL_ULPS = 2  # the part of that rounding which the duality gap forgives
+FORGIVEN = 100  # tolerances; no more of a gradient is put down to the rounding of x
 FAINT = 1e-4  # a column's squared norm, over the largest in its group
 LOSS_ULPS = 64  # the rounding in a loss that should equal its budget
 
@@ -24,6 +26,11 @@ def subset_residual(problem: Problem, point: Point, s: Any) -> Array:
     """
     support = problem.with_always(problem.groups.support(point.x))
     norms = problem.groups.norms(problem.feasible(point))
+    if isinstance(problem.loss, LeastSquares):
+        # On nearly dependent columns x is large, and rounding it moves the gradient by this much.
+        allowed = problem.tol * problem.gradient_scale
+        rounding = jnp.minimum(DUAL_ULPS * eps(norms) * norm(point.x), FORGIVEN * allowed)
+        norms = jnp.where(norms > allowed, jnp.maximum(norms - rounding, allowed / 2), norms)
     return problem.relative(jnp.where(support | (support.sum() < s), norms, 0))
 
 

@@ -6,15 +6,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree, static
-from gsopt.groups import Groups
+from gsopt.groups import Groups, size_profile
 from gsopt.linalg._numerics import divide, dot
 from gsopt.losses._base import DataTerm, Point
+from gsopt.solution import Record
 
 #: The products of one inner solve touch at most this many entries of A, which takes a second or
 #: so, unless that is fewer than this many steps. Ctrl-C waits for an inner solve to end.
 ROUND_WORK, MIN_ROUND = 4_000_000_000, 50
 #: Besides its products, a step takes about as long as a product with this many entries.
 STEP_OVERHEAD = 200_000
+
+
+class Outlook(NamedTuple):
+    """What the host knows of the groups and of s, and a compiled solve could not see.
+
+    It is coarse, so that similar problems share their programs.
+    """
+
+    #: The `size_profile` of the groups of A's columns.
+    profile: tuple[tuple[int, int], ...] = ()
+    #: What the default plans by.
+    traits: Any = None
+    #: Columns that hold any s groups, and whether s is few enough for greedy steps to come first.
+    #: Each is None if s is traced.
+    capacity: int | None = None
+    few: bool | None = None
+
+    def profile_of(self, groups: Groups) -> tuple[tuple[int, int], ...]:
+        """For the same groups, when each column takes several places."""
+        if not self.profile:
+            return size_profile(groups)
+        width = groups._largest // self.profile[0][0]
+        return tuple((size * width, count) for size, count in self.profile)
 
 
 class Problem(Pytree):
@@ -57,8 +81,9 @@ class Problem(Pytree):
     history: int = static()
     #: Whether the groups at hand are known to fit the gathered columns, which spares a fallback.
     fits: bool = static(default=False)
+    outlook: Outlook = static(default=Outlook())
     #: The most quasi-Newton steps of a refit.
-    refit_steps: int = static(default=5000)
+    refit_steps: Any = static(default=5000)
     #: The fit of the free groups alone, if there may be any.
     null: Point | None = None
     #: Along a path, the last solution.
@@ -149,6 +174,8 @@ class Result(NamedTuple):
     #: From `constrained`: whether the budget cannot be met.
     infeasible: Any = False
     belief: Belief | None = None
+    #: From a cascade: what each stage did.
+    record: Record | None = None
 
 
 class Candidate(NamedTuple):
@@ -160,5 +187,11 @@ class Candidate(NamedTuple):
     decided: Any = False
     #: Whether it is likelier than the method's start, whatever their losses.
     likelier: Any = False
-    #: Whether no later stage is worth its time. Its x has then been refitted.
+    #: Whether every swap would lose much, by exact scores.
+    clear: Any = False
+    #: Whether no later stage could do better.
     final: Any = False
+    #: Whether its method broke down, so that it is not worth a refit.
+    failed: Any = False
+    #: Whether x needs no refit.
+    fitted: Any = False

@@ -75,6 +75,11 @@ class Solver(Pytree, abc.ABC):
     #: Whether it obeys `always`, `ridge` and `nonnegative` in `best_subset`.
     _restricts: ClassVar[bool] = False
 
+    @property
+    def _title(self) -> str:
+        """Its name in `Solution.info`."""
+        return type(self).__name__
+
     @classmethod
     def _default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         return 1e-5 if dtype.itemsize == 4 else 1e-10

@@ -9,7 +9,6 @@ from gsopt._tree import select
 from gsopt.linalg._loops import NO
 from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.losses._base import DataTerm, Point
-from gsopt.operators._moments import is_tall
 from gsopt.operators._views import Identity
 from gsopt.solvers.core._anderson import MAX_STEPS, accelerate
 from gsopt.solvers.core._certificates import optimality, prox_residual
@@ -61,11 +60,6 @@ class Newton(InRounds):
     shared: Hessian | None = None
 
     _step_cost: ClassVar[int] = 32
-
-    @staticmethod
-    def pays(problem: Problem) -> bool:
-        loss, penalty = problem.loss, problem.penalty
-        return loss._has_curvatures and penalty.convex and is_tall(loss.A)
 
     def init(self, problem: Problem) -> Iterate:
         start, one = problem.start, jnp.ones_like(problem.start.value)

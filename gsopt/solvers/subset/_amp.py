@@ -16,17 +16,20 @@ from gsopt.linalg._numerics import divide, dot, eps
 from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares, Logistic
 from gsopt.losses._base import DataTerm
+from gsopt.losses._residual import ResidualLoss
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
-from gsopt.solvers.subset._channels import Gaussian, Probit
+from gsopt.solvers.subset._channels import Gaussian, Probit, Robust, energy_of
 from gsopt.solvers.subset._prior import Posterior, Prior, denoise
 from gsopt.solvers.subset._slabs import SHRINKAGE, Correlated, Mixture
 
 FEW = 16  # message passing needs more rows and groups than this
 CLEAR_DOUBT = 0.02  # the variance of the count of active groups, when each is clearly in or out
-#: The effective noise variance, over its last value when it is level; and over its least when it
-#: has fallen, when it is still near that, and when it has diverged.
-LEVEL, FALLEN, NEAR, DIVERGED = 0.8, 0.98, 1.5, 30
+LEVEL = 0.8  # the effective noise variance is level if it keeps this share in a step
+FALLEN = 0.98  # it has fallen if it is below this share of its least
+NEAR = 1.5  # it is still near its least within this factor
+DIVERGED = 30  # and has diverged beyond this one
+HEADWAY = 0.2  # the share of its first value below which the estimate is of some use
 EXACT_ULPS = 10
 #: Labels leave doubt. They single out a support if that is at most this share of s, and the
 #: effective noise variance has come to change by less than this share.
@@ -84,7 +87,7 @@ class MessagePassing(SubsetSolver):
     def init(self, problem: Problem) -> State:
         loss: Any = problem.loss
         prior = self._first_prior(problem)
-        unit = jnp.sqrt(2 * problem.loss_scale / (prior.fraction * problem.live_width))
+        unit = jnp.sqrt(energy_of(problem) / (prior.fraction * problem.live_width))
         never = jnp.full_like(unit, jnp.finfo(unit.dtype).max / (2 * DIVERGED))
         nothing = Estimate(jnp.zeros_like(problem.start.x), jnp.zeros_like(problem.metric), never)
         messages = self._first_messages(problem, divide(loss.b, unit), prior)
@@ -108,10 +111,13 @@ class MessagePassing(SubsetSolver):
         return State(state.messages, prior, state.unit, best, variance, idle, streak, decided, done)
 
     def _propose(self, problem: Problem, state: State) -> Candidate:
-        x, evidence, _ = state.best
+        x, evidence, least = state.best
         # Any rising positive function of the evidence will do.
         scores = problem.live * jnp.where(evidence > 0, 1 + evidence, 1 / (1 - evidence))
-        return Candidate(state.unit * x, top(scores, problem.s), state.decided)
+        loss: Any = problem.loss
+        first = state.prior.ceiling * problem.live_width / loss._rows()
+        failed = ~(state.objective < DIVERGED * least) & (least > HEADWAY * first)
+        return Candidate(state.unit * x, top(scores, problem.s), state.decided, failed=failed)
 
 
 class _Messages(NamedTuple):
@@ -125,7 +131,7 @@ class _Messages(NamedTuple):
 
 
 class AMP(MessagePassing):
-    """Approximate message passing with a learned prior, for least squares or logistic labels.
+    """Approximate message passing with a learned prior, for losses of the residual, or labels.
 
     Each step denoises x + A^T z under a group spike-and-slab prior, where z is the residual with
     Onsager's correction and its size gives the noise level. EM learns the active fraction and the
@@ -153,8 +159,8 @@ class AMP(MessagePassing):
 
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
-        fits = isinstance(loss, LeastSquares | Logistic) and loss.offset is None
-        return None if fits else "it needs the LeastSquares loss, or the Logistic without an offset"
+        fits = isinstance(loss, ResidualLoss | Logistic) and loss.smooth
+        return None if fits else "it needs a smooth loss of the residual, or the Logistic"
 
     def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         if self.covariance and not has_covariance(groups):
@@ -170,18 +176,28 @@ class AMP(MessagePassing):
         loss: Any = problem.loss
         rows, zero = loss._rows(), jnp.zeros_like(problem.start.x)
         shaking = (jnp.zeros_like(problem.metric), NONE) if self.shake else (None, None)
-        if isinstance(loss, LeastSquares):
-            return _Messages(zero, jnp.zeros_like(b), None, Gaussian(b, rows), rows, *shaking)
+        if isinstance(loss, ResidualLoss):
+            channel = (
+                Gaussian(b, rows)
+                if isinstance(loss, LeastSquares)
+                else Robust.of(problem, prior.fraction)
+            )
+            return _Messages(zero, jnp.zeros_like(b), None, channel, rows, *shaking)
         rows = loss._observations()
         power = prior.fraction * problem.live_width / rows
         return _Messages(zero, 0 * b, power, Probit.initial(loss, power), rows, *shaking)
+
+    def _least_variance(self, problem: Problem, state: State) -> Any:
+        return eps(state.unit) ** 2
 
     def _pass(self, problem: Problem, state: State) -> tuple[Posterior, Array, _Messages]:
         """The posterior, the effective noise variance, and the next messages before damping."""
         loss: Any = problem.loss
         x, onsager, spread, channel, rows, tilt, clock = state.messages
         z, variance, channel = channel.read(loss, loss.A.apply(x) - onsager, spread)
-        variance = jnp.maximum((COOLING if self.shake else 1) * variance, eps(rows) ** 2)
+        variance = jnp.maximum(
+            (COOLING if self.shake else 1) * variance, self._least_variance(problem, state)
+        )
         r = x + loss.A.adjoint(loss.weigh(z))
         found = denoise(problem, state.prior, r, variance, tilt if self.shake else 0.0)
         left = dot(found.variance, jnp.ones_like(r)) / rows
@@ -201,7 +217,7 @@ class AMP(MessagePassing):
             found = found._replace(prior=_by_turns(found.prior, new.clock))
         state = state._replace(messages=self._damped(new, state))
         judged = self._judge(state, found, variance, problem.s, SHAKEN_PROOF if self.shake else 1)
-        if isinstance(new.channel, Gaussian):
+        if not isinstance(new.channel, Probit):
             return judged
         steady = jnp.abs(variance - state.objective) < STEADY * variance
         return judged._replace(decided=steady & (found.doubt < LABEL_DOUBT * problem.s))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,10 @@ from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Problem, Result
 from gsopt.solvers.core._solver import Solver
+
+#: A support stands apart if its weakest group explains this many times what any other could.
+APART = 10
+FALSE_ALARM = 3
 
 
 class SubsetSolver(Solver):
@@ -49,3 +54,11 @@ class NoiseAware(SubsetSolver):
         # At the noise level, unused groups have nothing left to explain.
         needed = problem.s * self._above_noise(problem.loss, point.value)
         return Result(point, subset_residual(problem, point, needed))
+
+
+def chance_gains(problem: Problem, freedom: Array) -> Array:
+    """A bound on chi-squares with these degrees of freedom (Laurent and Massart, 2000), which all
+    the groups together keep, but for a chance of exp(-FALSE_ALARM)."""
+    freedom = freedom.astype(problem.tol.dtype)
+    surprise = jnp.log(problem.live_count) + FALSE_ALARM
+    return freedom + 2 * jnp.sqrt(freedom * surprise) + 2 * surprise

@@ -13,7 +13,7 @@ from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps, inner, squared
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
-from gsopt.solvers.subset._base import NoiseAware
+from gsopt.solvers.subset._base import NoiseAware, chance_gains
 from gsopt.solvers.subset._table import Table
 
 FIRST_NOISE = 1e-3  # its variance, over the mean square of b
@@ -23,7 +23,6 @@ RAMP = 10  # rounds over which the price comes in
 OCCAM = 3  # nats; about what a group's fitted variance flatters the likelihood by
 USED = 0.1  # the degrees of freedom from which a group counts for that
 LEAP = 10  # the most by which a round multiplies or divides a variance
-FALSE_ALARM = 3  # noise alone puts some group in the support with a chance of exp(-this) at most
 
 
 class _Prior(NamedTuple):
@@ -71,8 +70,11 @@ class SBL(NoiseAware):
 
     _step_cost: ClassVar[int] = 100
 
+    def _table(self, problem: Problem) -> Table:
+        return Table.of(problem).reduced()
+
     def init(self, problem: Problem) -> _State:
-        table = Table.of(problem)
+        table = self._table(problem)
         (rows, k), n, power = table.B.shape, table.groups.n, _power(problem, table)
         level = divide(2 * problem.loss_scale, k * inner(table.A, table.A))
         noise, ones = self._noise(problem, table, FIRST_NOISE * power), jnp.ones(n, level.dtype)
@@ -128,10 +130,7 @@ class SBL(NoiseAware):
         table, (mean, variances, noise, _, white) = state.table, state.posterior
         width = mean.shape[1] * table.parts
         left = variances * jnp.maximum(1 - variances * _energies(white), eps(noise)) / table.parts
-        # Laurent and Massart's bound on the tail of a chi-square.
-        freedom = (table.groups.sizes * width).astype(noise.dtype)
-        surprise = jnp.log(problem.live_count) + FALSE_ALARM
-        bound = freedom + 2 * jnp.sqrt(freedom * surprise) + 2 * surprise
+        bound = chance_gains(problem, problem.groups.sizes)
         support = table.parts * _standing(table.groups, state.posterior) > bound
         return Belief(table.flat(mean), left.repeat(width), support, noise / table.parts)
 

@@ -11,11 +11,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
-from gsopt.linalg._numerics import dot, inner
+from gsopt.linalg._numerics import centre, divide, dot, inner, squared
+from gsopt.losses import LeastSquares
+from gsopt.losses._residual import ResidualLoss
+from gsopt.solvers.core._problem import Problem
 
 #: The variance of the noise before a label is taken, over that of the prediction: at first, and
 #: at least. And the power of the evidence's ratio by which a step moves it.
 FIRST_BLUR, LEAST_BLUR, LEARNING = 0.05, 1e-3, 0.5
+NORMAL_MEDIAN = 0.455  # of a squared standard normal
+CLIPPED = 2.5  # standard deviations
+LEAST_INSIDE = 0.1  # the share of the rows that counts as not clipped, at least
+LOGISTIC_VARIANCE = np.pi**2 / 3
 TAIL = -8  # beyond this margin, the normal distribution's tail is taken by its asymptote
 
 
@@ -28,6 +35,47 @@ class Gaussian(NamedTuple):
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Gaussian"]:
         z = self.b - mean
         return z, inner(loss.weigh(z), z) / self.rows, self
+
+
+def energy_of(problem: Problem) -> Array:
+    """About |A x|^2 for the true x. A robust loss's outliers do not count."""
+    loss = problem.loss
+    if isinstance(loss, LeastSquares):
+        return inner(loss.weigh(loss.b), loss.b)
+    if not isinstance(loss, ResidualLoss):
+        return 2 * problem.loss_scale
+    typical = loss._median(squared(loss.b)).mean() / NORMAL_MEDIAN
+    return loss._row_weights().sum() * loss.b[0].size * typical
+
+
+class Robust(NamedTuple):
+    """b is the prediction plus noise with outliers, which the residual is clipped against.
+
+    With Huber's psi at a few times the residual's own typical size, z = psi(b - mean) / E psi'
+    (Donoho and Montanari, 2016). The loss's own threshold suits only the last residual.
+    """
+
+    b: Array
+    rows: Array
+    reach: Array
+
+    @classmethod
+    def of(cls, problem: Problem, fraction: Array) -> "Robust":
+        loss: Any = problem.loss
+        power = fraction * problem.live_width / loss._rows()
+        unit = jnp.sqrt(energy_of(problem) / (fraction * problem.live_width))
+        return cls(divide(loss.b, unit), loss._rows(), CLIPPED * jnp.sqrt(power))
+
+    def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Robust"]:
+        residual = self.b - mean
+        shares = jnp.minimum(divide(self.reach, jnp.abs(residual), 1), 1)
+        if loss.intercept:
+            residual = centre(residual, loss.weigh(shares**2))
+        clipped = shares * residual
+        z = clipped / jnp.maximum(loss._mean(shares == 1).mean(), LEAST_INSIDE)
+        typical = loss._mean(jnp.abs(clipped)).mean() * (np.pi / 2) ** 0.5
+        after = self._replace(reach=CLIPPED * typical)
+        return z, inner(loss.weigh(z), z) / self.rows, after
 
 
 class Probit(NamedTuple):
@@ -47,6 +95,8 @@ class Probit(NamedTuple):
 
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Probit"]:
         total, weights = variance + self.blur, loss._row_weights()
+        if loss.offset is not None:  # in log-odds, where the noise has a known variance
+            mean += loss.offset * jnp.sqrt(self.blur / LOGISTIC_VARIANCE)
         margin = loss._signs * (mean + self.intercept) / jnp.sqrt(total)
         near = jnp.maximum(margin, TAIL)
         hazard = (2 / np.pi) ** 0.5 * jnp.exp(-(near**2) / 2) / erfc(-near / 2**0.5)

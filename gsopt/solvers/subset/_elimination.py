@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
+from gsopt.linalg._curvature import images_of_units
 from gsopt.linalg._loops import NO, NONE, batch_max, cond, iterate
-from gsopt.linalg._numerics import dot, eps, norm
+from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.linalg._ranking import top
+from gsopt.operators._columns import is_stored
 from gsopt.operators._moments import moments
+from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
-from gsopt.solvers.subset._swaps import shared_columns
+from gsopt.solvers.subset._orthogonal import is_squares, shared_groups
 from gsopt.solvers.subset._tableau import BLOCK, Tableau
 
 FEWEST = 16  # candidates in a round, however large the groups
@@ -168,6 +171,7 @@ class _State(NamedTuple):
     layer: Layer
     search: Search
     full_rank: Array
+    units: Array  # of the layer's x, in the problem's
 
     @property
     def objective(self) -> float:
@@ -179,23 +183,28 @@ class _State(NamedTuple):
 
 
 class Elimination(SubsetSolver):
-    """A step is a round of `Layer`."""
+    """A step is a round of `Layer`, on least squares or on a quadratic model at the start."""
+
+    #: Whether its answer ends the search, if A has full rank.
+    final: Any = False
 
     _step_cost: ClassVar[int] = 64
 
+    @staticmethod
+    def is_exact(problem: Problem) -> bool:
+        """Whether the loss is its own model, on a stored real matrix."""
+        A = problem.loss.A._shared()[0]
+        return is_squares(problem) and problem.ridge is None and is_stored(A) and not A._complex
+
     def init(self, problem: Problem) -> _State:
-        loss: Any = problem.loss
-        A: Any
-        A, groups = shared_columns(problem)
-        H = moments(A.inner, loss._row_weights(), False, scale=A.scale)[0]
-        H = jnp.fill_diagonal(H, 1, inplace=False)
+        exact = self.is_exact(problem)
+        H, c, units = (_normal_equations if exact else _quadratic_model)(problem)
+        groups = shared_groups(problem) if exact else problem.groups
         always = False if problem.always is None else problem.always
-        layer = Layer(
-            H, -problem.origin().gradient.reshape(groups.n, -1), groups, problem.s, always
-        )
+        layer = Layer(jnp.fill_diagonal(H, 1, inplace=False), c, groups, problem.s, always)
         search, ridge = layer.start()
         null = ridge * search.largest  # about the dimension of the null space
-        return _State(layer, search, null < NULL_SHARE * (A.scale > 0).sum())
+        return _State(layer, search, null < NULL_SHARE * groups.width(problem.live), units)
 
     def update(self, problem: Problem, state: _State) -> _State:
         return state._replace(search=state.layer.advance(state.search))
@@ -204,11 +213,33 @@ class Elimination(SubsetSolver):
         def gradient(x: Array) -> Array:
             return problem.loss.evaluate(x.ravel()).gradient.reshape(x.shape)
 
-        x = state.layer.fit(state.search, gradient, REFINED * problem.tol * problem.gradient_scale)
+        search = state.search
+        exact = self.is_exact(problem)
+        tolerance = REFINED * problem.tol * problem.gradient_scale
+        x = state.layer.fit(search, gradient, tolerance) if exact else search.tableau.sides
+        x = state.units * x.ravel()
         # With too few steps, too many groups are left.
-        support = jnp.where(
-            state.done, state.search.kept, top(problem.groups.norms(x.ravel()), problem.s)
-        )
-        return Candidate(
-            problem.groups.keep(x.ravel(), support), support, final=state.done & state.full_rank
-        )
+        support = jnp.where(state.done, search.kept, top(problem.groups.norms(x), problem.s))
+        x = problem.groups.keep(x, support)
+        if not exact:
+            return Candidate(x, support)
+        fitted = subset_residual(problem, problem.loss.evaluate(x), problem.s) <= problem.tol
+        return Candidate(x, support, final=state.done & state.full_rank & self.final, fitted=fitted)
+
+
+def _normal_equations(problem: Problem) -> tuple[Array, Array, Array]:
+    loss: Any = problem.loss
+    A = loss.A._shared()[0]
+    H = moments(A.inner, loss._row_weights(), False, scale=A.scale)[0]
+    origin = loss.evaluate(0 * problem.start.x, 0 * problem.start.prediction)
+    return H, -origin.gradient.reshape(len(H), -1), jnp.ones((), H.dtype)
+
+
+def _quadratic_model(problem: Problem) -> tuple[Array, Array, Array]:
+    """H and c = H x - gradient, in the units that give H a unit diagonal; and those units."""
+    start = problem.start
+    H = images_of_units(problem.loss.hessian(start.prediction), start.x.size, start.x.dtype)
+    H += 0 if problem.ridge is None else jnp.diag(problem.ridge)
+    units = divide(1, jnp.sqrt(jnp.abs(jnp.diag(H))))
+    c = units * (dot(H, start.x) - start.gradient)
+    return H * units * units[:, None], c[:, None], units

@@ -30,11 +30,11 @@ class _Ridged(DataTerm):
     ridge: Array
 
     def value_and_slope(self, u: Array) -> tuple[Array, Array]:
-        point = _plus_ridge(self.inner.evaluate(u), self.ridge)
+        point = with_ridge(self.inner.evaluate(u), self.ridge)
         return point.value, point.gradient
 
 
-def _plus_ridge(point: Point, ridge: Any) -> Point:
+def with_ridge(point: Point, ridge: Any) -> Point:
     if ridge is None:
         return point
     pull = ridge * point.x
@@ -55,7 +55,7 @@ def restricted_refit(problem: Problem, x: Array, support: Array) -> Point:
         return sub.unpack((_nonnegative if problem.nonnegative else _free)(part, sub.pack(x)))
 
     x = solve_on(problem, support, solve, capacities(problem.loss.A, problem.groups))
-    return _plus_ridge(problem.loss.evaluate(x), problem.ridge)
+    return with_ridge(problem.loss.evaluate(x), problem.ridge)
 
 
 def _free(problem: Problem, x: Array) -> Array:
@@ -74,7 +74,7 @@ def _nonnegative(problem: Problem, x: Array) -> Array:
     """Lawson and Hanson's active set, with many coefficients entering and leaving at once."""
 
     def evaluate(x: Array) -> Point:
-        return _plus_ridge(problem.loss.evaluate(x), problem.ridge)
+        return with_ridge(problem.loss.evaluate(x), problem.ridge)
 
     def step(state: _ActiveSet) -> _ActiveSet:
         x, loss = state.point.x, problem.loss

@@ -1,164 +1,173 @@
-"""Exact scores for adding, dropping and swapping groups under a quadratic model."""
+"""Exact scores for adding, dropping and swapping groups under a quadratic model.
+
+The model is |A x - b|^2 / 2, with the members' columns factorised as Q R. What a group g would gain
+is c' S^-1 c / 2, where c = A_g' r for the residual r, and S = A_g' (I - Q Q') A_g.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gsopt.groups import Groups
-from gsopt.linalg._linear import inverse_factor, quadratic_forms
-from gsopt.linalg._loops import fori_loop
-from gsopt.linalg._numerics import dot, eps
-from gsopt.losses import LeastSquares
-from gsopt.losses._base import DataTerm, Point
-from gsopt.operators import Operator
-from gsopt.operators._views import Scaled
-from gsopt.solvers.core._problem import Problem
+from gsopt._tree import select
+from gsopt.linalg._forms import quadratic_forms
+from gsopt.linalg._loops import NONE, fori_loop, while_loop
+from gsopt.linalg._numerics import divide, dot, eps, squared
+from gsopt.solvers.subset._packing import Classes, Packing
 
-RIDGE_ULPS = 20  # lets repeated columns and empty places through
-AT_ONCE = 2**17  # numbers, of members times rivals; beyond, empty places are worth skipping
-PRODUCTS = 8  # taken at once, for the Hessian of a map that has no columns to gather
+RIDGE_ULPS = 8  # the rounding in S, which a ridge of that size covers
+BATCH_ENTRIES = 2**16  # members are dropped side by side while their systems have no more
+LARGEST_BATCH = 8
 
 
-class Scales(NamedTuple):
-    """Variances, of the noise and of an active coefficient. With them the score is not the loss
-    but the noise's variance times minus the log-likelihood of a support."""
+class Factors(NamedTuple):
+    """The model, seen from one support. Rows of Q count the members' columns, and k the sides."""
 
-    noise: Array
-    signal: Array
+    classes: Classes
+    duals: Array  # row j: the direction in Q that member column j alone spans
+    coordinates: Array  # Q' b
+    couplings: Array  # the transpose of A' Q, by place
+    slopes: Array  # the transpose of A' r, by place
+    blocks: list[Array]  # S for each class, as (t, t, c)
+    ridges: list[Array]  # what has been added to the diagonal of each
+    #: The weight of log det S in a score, if supports are ranked by their likelihood.
+    occam: Any = None
+
+    def systems(self) -> list[Array]:
+        """[S | c] for each class."""
+        slopes = [part.swapaxes(0, 1) for part in self.classes.split(self.slopes)]
+        return [jnp.concatenate(pair, 1) for pair in zip(self.blocks, slopes, strict=True)]
+
+    def gains(self, systems: list[Array] | None = None) -> Array:
+        """What each listed group would take off the loss. A member's own is meaningless."""
+        gains = []
+        for system, ridge in zip(systems or self.systems(), self.ridges, strict=True):
+            form, volume = quadratic_forms(system, ridge)
+            gains.append((form if self.occam is None else form - self.occam * volume) / 2)
+        whole = jnp.concatenate(gains, -1)
+        return jnp.where(jnp.isfinite(whole), whole, -jnp.inf)
+
+    def gains_without(self, starts: Array, sizes: Array) -> Array:
+        """`gains` after each of some members has been dropped. Its own is then what that costs.
+
+        A drop releases orthonormal directions z from Q. With v = A' Q z, each adds v v' to S, and
+        v z' Q' b to c.
+        """
+        largest = min(self.classes.shapes[0][0], len(self.duals))
+
+        def release(rank: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            released, systems = state
+            z = jnp.take(self.duals, starts + rank, 0, mode="clip") * (rank < sizes)[:, None]
+            z = _unit_and_orthogonal(z, released)
+            images = self.classes.split(dot(z, self.couplings))
+            sides = dot(z.conj(), self.coordinates)
+            systems = [s + _outer(v, sides) for s, v in zip(systems, images, strict=True)]
+            return released.at[:, rank].set(z), systems
+
+        nothing = jnp.zeros((len(starts), largest, len(self.duals)), self.duals.dtype)
+        systems = [system[:, :, None].repeat(len(starts), 2) for system in self.systems()]
+        return self.gains(fori_loop(0, sizes.max(), release, (nothing, systems))[1])
+
+    @property
+    def batch(self) -> int:
+        sides = len(self.slopes)
+        entries = sum(size * (size + sides) * count for size, count in self.classes.shapes)
+        return max(1, min(BATCH_ENTRIES // entries, LARGEST_BATCH))
 
 
-class Moves(NamedTuple):
-    """Changes in the loss, each after an exact refit. i counts members and j rivals."""
-
-    refitted: Array  # x after Newton's step on the members as they are
-    charge: Any  # what the `Scales` add to the loss there
-    add: Array  # [j]
-    drop: Array  # [i]
-    swap: Array  # [i, j]
+def _unit_and_orthogonal(rows: Array, earlier: Array) -> Array:
+    """Each row against its own earlier ones, twice, as once leaves rounding times the condition."""
+    for _ in range(2 if earlier.shape[1] > 1 else 0):
+        overlaps = dot(earlier, rows.conj()[..., None]).conj()
+        rows -= dot(overlaps.mT, earlier)[:, 0]
+    return divide(rows, jnp.sqrt(squared(rows).sum(-1, keepdims=True)))
 
 
-def is_plain(problem: Problem) -> bool:
-    """Whether the loss alone decides the fit on a support."""
-    return problem.ridge is None and not problem.nonnegative
+def _outer(images: Array, sides: Array) -> Array:
+    """v [v' | y], with the axes (t, t + k, member, c)."""
+    v = images.swapaxes(0, 1)
+    y = jnp.broadcast_to(sides.T[..., None], (sides.shape[1], *v.shape[1:]))
+    return v[:, None] * jnp.concatenate([v.conj(), y])
 
 
-def shared_columns(problem: Problem) -> tuple[Operator, Groups]:
-    """The map whose Hessian scores the moves, and its groups. For least squares on stored columns
-    it is that of one right-hand side, which serves all."""
-    A, width = problem.loss.A._shared()
-    squares = isinstance(problem.loss, LeastSquares) and problem.loss._plain
-    if squares and is_plain(problem) and A._gathers:
-        return A, problem.groups._narrowed(width)
-    return problem.loss.A, problem.groups
+def ridged(blocks: Array, ridge: Any) -> tuple[Array, Array]:
+    """Blocks of the Hessian with a `ridge` for each place, and more for rounding; and the least."""
+    size = jnp.sqrt(squared(blocks).sum((0, 1)))
+    rounding = RIDGE_ULPS * eps(size) * jnp.maximum(size / 8, jnp.minimum(size.max(), 1))
+    diagonal = ridge + rounding + jnp.finfo(size.dtype).tiny + jnp.zeros_like(blocks[0].real)
+    return blocks + jnp.eye(len(blocks), dtype=size.dtype)[..., None] * diagonal, diagonal.min(0)
 
 
-def score_moves(
-    problem: Problem, point: Point, members: Array, rivals: Array, scales: Scales | None
-) -> Moves:
-    """Every move from one factorisation, by block updates of the inverse.
+def diagonal_blocks(left: Array, right: Array) -> Array:
+    """left_g' right_g for each group of a class, from the axes (c, t, row) to (t, t, c)."""
+    if left.shape[1] <= 2 or (jnp.iscomplexobj(left) and left.shape[1] <= 8):
+        products = jnp.sum(left.conj()[:, :, None] * right[:, None], -1)  # quicker than small dots
+    else:
+        products = dot(left.conj(), right.mT)
+    return products.transpose(1, 2, 0)
 
-    `members` and `rivals` list k and r groups. Empty places hold the count, and come last.
+
+class Move(NamedTuple):
+    """A slot takes a group. The first empty slot adds it, and no group empties the slot."""
+
+    change: Array  # in the score; inf if there is no such move
+    slot: Array
+    group: Array
+
+    def or_better(self, other: "Move") -> "Move":
+        return select(other.change < self.change, other, self)
+
+
+class Exchanges(NamedTuple):
+    swap: Move  # the best that is allowed
+    drop: Move
+    margin: Array  # the least that any swap would lose
+    looked_at: Any = NONE  # members
+
+
+def exchanges(
+    factors: Factors,
+    packing: Packing,
+    offered: Callable[[Array], tuple[Array, Array]],
+    allowed: Callable[[Array, Array], Array],
+    first: Array,
+    enough: Array,
+    count: Array,
+    charges: Any = 0,
+) -> Exchanges:
+    """Score the swaps of `count` members, in turn from the slot `first`.
+
+    The first member with an allowed change below `enough` ends the search, with its best swap.
+
+    Args:
+        offered: For some slots: whether each may be emptied, and which listed groups may take it.
+        allowed: Whether to consider the swaps, from their members and their changes.
+        charges: What each listed group pays for being in.
     """
-    A, groups = shared_columns(problem)
-    if problem.nonnegative:  # the model holds the zeros that would turn negative
-        point = point._replace(gradient=problem.feasible(point))
-        A = Scaled(A, ((point.x > 0) | (point.gradient < 0)).astype(point.x.dtype))
-    size, table = (members < groups.count).sum(), groups._table()
-    members, rivals = table[members], table[rivals]
-    (k, t), r = members.shape, len(rivals)
-    whole, gradient = (v.reshape(groups.n, -1) for v in (point.x, point.gradient))
-    rows, rival = _hessian_blocks(problem.loss._replace(A=A), point, members, rivals)
-    own, cross = rows[:, : k * t], rows[:, k * t :]
-    if problem.ridge is not None:
-        own += jnp.diag(_take(problem.ridge, members.ravel()))
-        rival += _take(problem.ridge, rivals)[:, None] * jnp.eye(t, dtype=own.dtype)
-    largest = jnp.maximum(jnp.diag(own).max(), rival.max())
-    ridge = RIDGE_ULPS * eps(own) * largest + jnp.finfo(own.dtype).tiny
-    weight, shrinkage = None, 0 * ridge
-    if scales:
-        weight, shrinkage = scales.noise * whole.shape[1], scales.noise / scales.signal
-        gradient, ridge = gradient + shrinkage * whole, ridge + shrinkage
+    listed = factors.classes.groups
+    turns = jnp.arange(factors.batch, dtype=jnp.int32)
 
-    def occam(halves: Array) -> Any:
-        """The log-determinant's share, from inverse factors."""
-        pivots = jnp.diagonal(halves, 0, -2, -1)
-        return 0 if weight is None else -weight / 2 * jnp.log(ridge * pivots**2).sum(-1)
+    def look(found: Exchanges) -> Exchanges:
+        slots = (first + found.looked_at + turns) % jnp.maximum(count, 1)
+        members = packing.members[slots]
+        gains = factors.gains_without(packing.starts[slots], packing.sizes[slots]) - charges
+        costs = jnp.where(listed == members[:, None], gains, 0).sum(1)
+        movable, open_to = offered(slots)
+        costs = jnp.where(movable & (costs > -jnp.inf), costs, jnp.inf)
+        changes = jnp.where(open_to, costs[:, None] - gains, jnp.inf)
+        options = jnp.where(allowed(members, changes), changes, jnp.inf)
+        bests = options.min(1)
+        row = jnp.where(bests < enough, -jnp.inf, bests).argmin()
+        swap = Move(bests[row], slots[row], listed[options[row].argmin()])
+        drop = Move(costs.min(), slots[costs.argmin()], found.drop.group)
+        margin = jnp.minimum(found.margin, changes.min())
+        looked_at = found.looked_at + len(turns)
+        return Exchanges(found.swap.or_better(swap), found.drop.or_better(drop), margin, looked_at)
 
-    half = inverse_factor(own, ridge)
-    white, pulled = dot(half, cross), dot(half, _take(gradient, members.ravel()))
-    whole = whole.at[members.ravel()].add(-dot(half.T, pulled), mode="drop")
-    rival_slope = _take(gradient, rivals) - dot(pulled.T, white).T.reshape(r, t, -1)
+    def going(found: Exchanges) -> Array:
+        return (found.looked_at < count) & ~(found.swap.change < enough)
 
-    # Adding j: its Schur complement gives the gain. Rival r is "none".
-    blocks = white.reshape(-1, r, t)
-    rival_half = inverse_factor(
-        rival - _einsum("ajs,ajt->jst", blocks, blocks), 2 * ridge - shrinkage
-    )
-    gain = _product(rival_half, rival_slope)
-    add, gain = (
-        occam(rival_half) - jnp.sum(gain * gain, (1, 2)) / 2,
-        jnp.pad(gain, ((0, 1), (0, 0), (0, 0))),
-    )
-
-    def drop_costs(halves: Array, x: Array) -> Array:
-        """Once the members have given way to j, i costs x_i^T C^-1 x_i / 2, for its block C of
-        the inverse."""
-        shift = dot(halves.reshape(-1, k * t), white).reshape(-1, t, r, t).swapaxes(1, 2)
-        give = jnp.pad(_product(shift, rival_half.mT), ((0, 0), (0, 1), (0, 0), (0, 0)))
-        covariances = dot(halves, halves.mT)[:, None] + _product(give, give.mT)
-        forms = quadratic_forms(covariances, x[:, None] + _product(give, gain), weight)
-        return (forms if weight is None else forms + weight * t * jnp.log(ridge)) / 2
-
-    block = max(1, AT_ONCE // gain.size)
-    cost = _first_rows(drop_costs, size, block, half.T.reshape(k, t, -1), _take(whole, members))
-    charge = occam(half) + shrinkage * jnp.sum(whole * whole) / 2 if scales else 0
-    return Moves(whole.ravel(), charge, add, cost[:, -1], add + cost[:, :-1])
-
-
-def _first_rows(function: Callable[..., Array], count: Array, block: int, *arrays: Array) -> Array:
-    """The function of the arrays' first `count` rows, a block at a time. Later rows may be 0."""
-    if block >= len(arrays[0]):
-        return function(*arrays)
-
-    def fill(number: Array, results: Array) -> Array:
-        part = function(*(lax.dynamic_slice_in_dim(v, number * block, block) for v in arrays))
-        return lax.dynamic_update_slice_in_dim(results, part, number * block, 0)
-
-    like = jax.eval_shape(function, *arrays)
-    return fori_loop(0, -(-count // block), fill, jnp.zeros(like.shape, like.dtype))
-
-
-def _product(a: Array, b: Array) -> Array:
-    """Of many matrices that are too small for a batched product."""
-    return jnp.sum(a[..., None] * b[..., None, :, :], -2)
-
-
-def _hessian_blocks(
-    loss: DataTerm, point: Point, members: Array, rivals: Array
-) -> tuple[Array, Array]:
-    """The members' rows over members and rivals, and each rival's own block."""
-    held, places = members.size, jnp.concatenate([members, rivals]).ravel()
-    if loss.A._gathers:
-        columns = loss.A._columns(places).T
-        curved = jax.vmap(loss._curve(point.prediction))(columns)
-        left, right = (side[held:].reshape(*rivals.shape, -1) for side in (columns, curved))
-        return dot(columns[:held], curved.T), _einsum("jsa,jta->jst", left, right)
-    product = loss.hessian(point.prediction)
-
-    def row(place: Array) -> Array:
-        return _take(product(jax.nn.one_hot(place, point.x.size, dtype=point.x.dtype)), places)
-
-    whole = lax.map(row, places, batch_size=PRODUCTS)
-    blocks = whole[held:, held:].reshape(*rivals.shape, *rivals.shape)
-    return whole[:held], jnp.einsum("jsjt->jst", blocks, precision="highest")
-
-
-def _take(values: Array, indices: Array) -> Array:
-    return jnp.take(values, indices, axis=0, mode="fill", fill_value=0)
-
-
-def _einsum(pattern: str, a: Array, b: Array) -> Array:
-    return jnp.einsum(pattern, a, b, precision="highest")
+    never = jnp.full((), jnp.inf, factors.ridges[0].dtype)
+    nothing = Move(never, NONE, jnp.int32(jnp.iinfo(jnp.int32).max))
+    return while_loop(going, look, Exchanges(nothing, nothing, never))

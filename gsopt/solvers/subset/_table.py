@@ -2,20 +2,21 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.linalg._numerics import dot, inner
+from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._numerics import dot, eps, inner, norm, squared
+from gsopt.operators._columns import written_out
 from gsopt.solvers.core._problem import Problem
 
-PRODUCTS = 64  # taken at once, to write out a map
+NULL_ULPS = 100  # of A A', a typical row's worth of which counts as 0
+SILENT_ULPS = 1000  # of B
 
 
 class Table(NamedTuple):
-    """A X = B + noise, real or complex, with the row weights taken in and no more rows than
-    columns."""
+    """A X = B + noise, real or complex, with the row weights taken in."""
 
     A: Array
     B: Array
@@ -30,17 +31,40 @@ class Table(NamedTuple):
         loss: Any = problem.loss
         operator, width = loss.A._shared()
         root = jnp.sqrt(loss._row_weights())[:, None]
-        A, B = root * _written_out(operator, loss.b.dtype), root * loss.b.reshape(len(root), -1)
+        A, B = root * written_out(operator, loss.b.dtype), root * loss.b.reshape(len(root), -1)
         counted = jnp.sign(root[:, 0])
         if operator._real_input:
             A, B, counted = *(jnp.vstack([M.real, M.imag]) for M in (A, B)), jnp.tile(counted, 2)
         groups = problem.groups._narrowed(width)
-        if len(A) <= groups.n:
-            return cls(A, B, groups, counted, 0 * counted[0], 0 * counted[0])
-        basis, A = jnp.linalg.qr(A)
-        inside = dot(basis.conj().T, B)
-        rest, lost = B - dot(basis, inside), counted.sum() - len(A)
-        return cls(A, inside, groups, jnp.ones(len(A), root.dtype), lost, inner(rest, rest))
+        return cls(A, B, groups, counted, 0 * counted[0], 0 * counted[0])
+
+    def reduced(self) -> "Table":
+        """The same problem with no more rows than columns."""
+        if len(self.A) <= self.groups.n:
+            return self
+        basis, A = jnp.linalg.qr(self.A)
+        inside = dot(basis.conj().T, self.B)
+        rest = self.B - dot(basis, inside)
+        counted = jnp.ones(len(A), self.counted.dtype)
+        return Table(
+            A, inside, self.groups, counted, self.counted.sum() - len(A), inner(rest, rest)
+        )
+
+    def repeated_rows(self) -> Array:
+        """How many equations of a wide table follow from the others, noise and all.
+
+        With K = t (A A' + t I)^-1 for a tiny t, the trace of K counts the directions that A does
+        not reach. They say nothing if K B is rounding.
+        """
+        if len(self.A) > self.groups.n:
+            return 0 * self.outside
+        gram = dot(self.A, self.A.conj().T)
+        tiny = NULL_ULPS * eps(self.outside) * norm(gram) / len(gram) ** 0.5
+        half = inverse_factor(gram / tiny, 1)
+        unreached = dot(half.conj().T, dot(half, self.B))
+        count = jnp.round(dot(squared(half).sum(0), self.counted))
+        silent = norm(unreached) < SILENT_ULPS * eps(tiny) * norm(self.B)
+        return jnp.where(silent, count, 0)
 
     @property
     def parts(self) -> int:
@@ -49,20 +73,3 @@ class Table(NamedTuple):
 
     def flat(self, X: Array) -> Array:
         return jnp.stack([X.real, X.imag][: self.parts], -1).ravel()
-
-
-def _written_out(operator: Any, dtype: Any) -> Array:
-    """By as few products as will do."""
-    if operator._is_matrix:
-        return operator._matrix()
-    (rows, columns), real = operator.shape, jnp.finfo(dtype).dtype
-
-    def images(product: Any, count: int, dtype: Any) -> Array:
-        def image(place: Array) -> Array:
-            return product(jax.nn.one_hot(place, count, dtype=dtype))
-
-        return jax.lax.map(image, jnp.arange(count), batch_size=PRODUCTS)
-
-    if rows > columns or operator._real_input:
-        return images(operator.apply, columns, real).T
-    return images(operator.adjoint, rows, dtype if operator._complex else real).conj()

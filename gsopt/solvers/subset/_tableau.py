@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import fori_loop, while_loop
@@ -78,8 +78,10 @@ class Tableau(NamedTuple):
         size = table.shape[-1]
         absent = (table >= len(self.matrix))[..., None] * jnp.eye(size, dtype=squares.dtype)
         blocks = _blocks(self.matrix, table) + absent
-        if size > UNROLLED:
-            return -jnp.trace(jnp.linalg.solve(blocks, squares), 0, -2, -1) / 2
+        if size > UNROLLED:  # one by one, as two batched calls of LAPACK at once can deadlock
+            pairs = [part.reshape(-1, size, size) for part in (blocks, squares)]
+            traces = lax.map(lambda pair: jnp.trace(jnp.linalg.solve(*pair)), pairs)
+            return -traces.reshape(table.shape[:-1]) / 2
         blocks, squares = (jnp.moveaxis(v, (-2, -1), (0, 1)) for v in (blocks, squares))
         total: Any = 0
         for _ in range(size):

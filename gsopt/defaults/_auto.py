@@ -3,24 +3,22 @@
 from typing import Any, ClassVar
 
 from gsopt._tree import static
+from gsopt.defaults._penalized import row_for
+from gsopt.defaults._subset import cascade_for
+from gsopt.defaults._table import Setting
 from gsopt.inputs._checks import check_range
 from gsopt.losses._base import DataTerm
 from gsopt.losses._residual import SquaredLoss
-from gsopt.solvers.constrained._multipliers import Multipliers
-from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
-from gsopt.solvers.penalized._continuation import Continuation
-from gsopt.solvers.penalized._newton import Newton
-from gsopt.solvers.subset._plan import stages_for
 
 
 class Auto(Solver):
     """gsopt's own choice of method for each problem, and what `method=None` uses where it can.
 
     Args:
-        effort: For `best_subset`, a factor on how long to search when the data leave doubt. 0
-            skips the searches that factorise.
+        effort: For `best_subset`, a factor on the budget of the stages that run when the data
+            leave doubt. `gsopt.plan` shows what it buys.
     """
 
     effort: float = static(default=1.0)
@@ -41,10 +39,9 @@ class Auto(Solver):
 
     def _plan(self, problem: Problem) -> Solver:
         if problem.s is not None:
-            return stages_for(problem, self.effort)
-        if problem.budget is None:
-            return Newton() if Newton.pays(problem) else Continuation()
-        return Multipliers() if isinstance(problem.loss, SquaredLoss) else SPA(multipliers=True)
+            return cascade_for(problem, self.effort)
+        setting = Setting(problem, None, self.effort)
+        return row_for(setting).solver(setting)
 
     def init(self, problem: Problem) -> Any:
         return self._plan(problem).init(problem)

@@ -1,0 +1,86 @@
+"""What a table of stages is made of, and how one budget is shared out among its rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from gsopt.defaults._cascade import UNLIMITED, Stage
+from gsopt.inputs._checks import is_traced
+from gsopt.solvers.core._problem import Problem
+from gsopt.solvers.core._solver import Solver
+
+LAUNCH = 5e6  # the cost of starting a stage, and of judging its answer
+
+
+class Setting(NamedTuple):
+    """What a row goes by. `s`, `few` and `budget` are traced if the user's s is."""
+
+    problem: Problem
+    traits: Any  # `Traits`, where supports are searched
+    effort: float
+    s: Any = 0
+    #: Whether greedy swaps are the cheapest first stage.
+    few: Any = False
+    #: The multiplications that the later stages may take together.
+    budget: Any = 0
+    #: Columns that hold any s groups, if that is known.
+    capacity: int | None = None
+    #: With the options that the user gave.
+    method: Any = None
+
+    def afforded(self, share: float, step_cost: Any, least: Any, most: Any) -> Any:
+        """The steps that a share of the budget pays for: at most `most`, and none below `least`."""
+        steps = smaller((share * self.budget - LAUNCH * (least > 0)) / step_cost, most)
+        return steps * (steps >= least)
+
+
+class Row(NamedTuple):
+    name: str
+    when: str  # `applies` and `steps`, in words
+    reason: str
+    #: Goes by shapes and types alone.
+    applies: Callable[[Setting], Any]
+    solver: Callable[[Setting], Solver]
+    #: The most steps that it gets; 0 leaves it out.
+    steps: Callable[[Setting], Any] = lambda _: UNLIMITED
+    step_cost: Callable[[Setting], Any] = lambda setting: setting.traits.gradient
+    #: Whether it runs before any evidence is in. The others are as for `Stage`.
+    opens: bool = False
+    resumes: bool = False
+    coherent: Callable[[Setting], bool | None] = lambda _: None
+    rescues: bool = False
+
+
+def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
+    """The fields of a `Cascade`."""
+    rows = {place: row for place, row in enumerate(table) if row.applies(setting)}
+    stages = [
+        Stage(
+            row.solver(setting),
+            whole(row.steps(setting)),
+            place,
+            row.resumes,
+            row.coherent(setting),
+            row.rescues,
+        )
+        for place, row in rows.items()
+    ]
+    return {
+        "stages": tuple(stages),
+        "opening": sum(row.opens for row in rows.values()),
+        "names": tuple(row.name if place in rows else None for place, row in enumerate(table)),
+    }
+
+
+def smaller(a: Any, b: Any) -> Any:
+    return (jnp if is_traced((a, b)) else np).minimum(a, b)
+
+
+def larger(a: Any, b: Any) -> Any:
+    return -smaller(-a, -b)
+
+
+def whole(steps: Any) -> Any:
+    return smaller(steps, np.float32(UNLIMITED)).astype(np.int32)

@@ -1,0 +1,67 @@
+"""Quadratic forms in the inverses of many small matrices.
+
+LAPACK would take each matrix alone, and two batched calls at once can deadlock a CPU's threads.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gsopt.linalg._loops import fori_loop
+from gsopt.linalg._numerics import dot, squared
+
+ENTRYWISE = 16  # the side of the largest matrices that are eliminated one row at a time
+PANEL = 8  # the rows that are eliminated together in larger ones
+
+Sums = tuple[Array, Array, Array]
+
+
+def quadratic_forms(systems: Array, floor: Array) -> tuple[Array, Array]:
+    """trace(V^H M^-1 V) and log det(M / floor), for systems [M | V].
+
+    The first two axes hold one system, and the others the batch. `floor` is known to lie below
+    the eigenvalues of M.
+    """
+    size = len(systems)
+    if size > ENTRYWISE:
+        return _by_panels(jnp.moveaxis(systems, (0, 1), (-2, -1)), floor)
+
+    def eliminate(place: Any, state: Sums) -> Sums:
+        systems, forms, volumes = state
+        row = systems[place]
+        pivot = jnp.maximum(row[place].real, floor)
+        forms += squared(row[size:]).sum(0) / pivot
+        volumes += jnp.log(pivot / floor)
+        return systems - row[:size, None].conj() * (row * (1 / pivot)), forms, volumes
+
+    zero = jnp.zeros(systems.shape[2:], floor.dtype)
+    return fori_loop(0, size, eliminate, (systems, zero, zero))[1:]
+
+
+def _by_panels(systems: Array, floor: Array) -> tuple[Array, Array]:
+    """A blocked Cholesky factorisation, with the batch in front."""
+    size = systems.shape[-2]
+    ranks = jnp.arange(PANEL)[:, None]
+
+    def eliminate(number: Array, state: Sums) -> Sums:
+        systems, forms, volumes = state
+        first = jnp.minimum(number * PANEL, size - PANEL)  # the last panel overlaps
+        repeated = number * PANEL - first
+
+        def whiten(rank: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            panel, volumes = state
+            column = lax.dynamic_index_in_dim(panel, first + rank, -1)
+            pivot = jnp.maximum(column[..., rank, 0].real, floor)
+            scale = lax.rsqrt(pivot)[..., None, None]
+            row = lax.dynamic_index_in_dim(panel, rank, -2) * scale
+            panel = jnp.where(ranks == rank, row, panel - (ranks > rank) * column * scale * row)
+            return panel, volumes + jnp.log(pivot / floor)
+
+        panel = lax.dynamic_slice_in_dim(systems, first, PANEL, -2) * (ranks >= repeated)
+        panel, volumes = fori_loop(repeated, PANEL, whiten, (panel, volumes))
+        forms += squared(panel[..., size:]).sum((-2, -1))
+        return systems - dot(panel[..., :size].conj().mT, panel), forms, volumes
+
+    zero = jnp.zeros(systems.shape[:-2], floor.dtype)
+    return fori_loop(0, -(-size // PANEL), eliminate, (systems, zero, zero))[1:]

@@ -1,0 +1,48 @@
+"""Columns of any operator: fetched if they are stored, and otherwise found by products."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gsopt.linalg._curvature import images_of_units
+from gsopt.operators._base import Operator
+from gsopt.operators._matrices import Dense
+from gsopt.operators._views import Scaled
+
+
+def is_stored(A: Operator) -> bool:
+    """Whether it is a dense matrix, real or complex, on one device."""
+    inner = A.inner if isinstance(A, Scaled) else A
+    return isinstance(inner, Dense) and not inner.sharded
+
+
+def columns_at(A: Operator, indices: Array, dtype: jnp.dtype) -> Array:
+    """An index past the end gives a column of zeros. `dtype` is that of a real x."""
+    if is_stored(A) or A._gathers:
+        return A._columns(indices)
+    return images_of_units(A.apply, A.shape[1], dtype, indices).T
+
+
+def columns_as_rows(A: Operator, tables: list[Array], dtype: jnp.dtype) -> list[Array]:
+    """For each array of indices, those columns along a last axis."""
+    if is_stored(A) and 2 * sum(table.size for table in tables) > A.shape[1]:
+        rows = lax.optimization_barrier(A._matrix().T)  # whole rows are quicker to fetch
+        return [jnp.take(rows, table, 0, mode="fill", fill_value=0) for table in tables]
+    return [columns_at(A, table.ravel(), dtype).T.reshape(*table.shape, -1) for table in tables]
+
+
+def written_out(A: Operator, dtype: jnp.dtype) -> Array:
+    """The matrix, by as few products as will do. `dtype` is that of its values."""
+    if is_stored(A) or A._is_matrix:
+        return A._matrix()
+    rows, columns = A.shape
+    real = jnp.finfo(dtype).dtype
+    if rows > columns or A._real_input:
+        return images_of_units(A.apply, columns, real).T
+    return images_of_units(A.adjoint, rows, dtype if A._complex else real).conj()
+
+
+def as_rows(b: Array, A: Operator) -> Array:
+    """Each right-hand side as a row. For a real A, a complex one is two."""
+    if jnp.iscomplexobj(b) and not A._complex:
+        b = jnp.stack([b.real, b.imag], -1)
+    return b.reshape(len(b), -1).T

@@ -1,0 +1,116 @@
+"""Scoring every support of a small least-squares problem."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt._tree import select, static
+from gsopt.groups import Index
+from gsopt.linalg._forms import quadratic_forms
+from gsopt.linalg._loops import NO, NONE
+from gsopt.linalg._numerics import dot, eps
+from gsopt.solvers.core._problem import Candidate, Problem
+from gsopt.solvers.subset._base import SubsetSolver
+from gsopt.solvers.subset._packing import Packing, take
+from gsopt.solvers.subset._table import Table
+
+SUPPORTS = 256  # in a step
+MOST_MEMBERS = 8
+MOST_COLUMNS = 32  # of a support
+RIDGE_ULPS = 8  # times the columns: the rounding in their Gram matrix
+
+
+class _State(NamedTuple):
+    gram: Array
+    correlations: Array  # A' b
+    places: Index
+    members: Array  # of the best support so far
+    objective: Array  # minus what it takes off the loss
+    scored: Any = NONE
+    done: Any = NO
+
+
+class Enumeration(SubsetSolver):
+    """A support S takes c_S' G_SS^-1 c_S / 2 off the loss, for G = A' A and c = A' b.
+
+    Supports are numbered in the combinatorial number system, so that none is stored.
+    """
+
+    #: Room for the columns of a support.
+    capacity: int = static(default=MOST_COLUMNS)
+
+    def init(self, problem: Problem) -> _State:
+        table = Table.of(problem)
+        gram = dot(table.A.conj().T, table.A)
+        if problem.ridge is not None:
+            gram += jnp.diag(problem.ridge.reshape(len(gram), -1)[:, 0])
+        nobody = jnp.full(MOST_MEMBERS, problem.groups.count, jnp.int32)
+        correlations = dot(table.A.conj().T, table.B)
+        return _State(gram, correlations, Index.of(table.groups), nobody, 0 * problem.tol)
+
+    def update(self, problem: Problem, state: _State) -> _State:
+        free = _free(problem)
+        binomials = _binomials(len(free))
+        total = binomials[problem.s - problem.forced, free.sum()]
+        numbers = jnp.minimum(state.scored + jnp.arange(SUPPORTS, dtype=jnp.int32), total - 1)
+        members = jax.vmap(lambda number: _members(problem, binomials, number))(numbers)
+        columns = jax.vmap(lambda row: Packing.of(state.places, row, self.capacity).columns)(
+            members
+        ).T
+        ridge = RIDGE_ULPS * self.capacity**0.5 * eps(problem.tol) + 0 * problem.tol
+        blocks = state.gram.at[columns[:, None], columns].get(mode="fill", fill_value=0)
+        blocks += ridge * jnp.eye(self.capacity, dtype=ridge.dtype)[..., None]
+        sides = take(state.correlations, columns).swapaxes(1, 2)
+        losses = -quadratic_forms(jnp.concatenate([blocks, sides], 1), ridge)[0] / 2
+        losses = jnp.where(jnp.isfinite(losses), losses, 0)
+        found = members[losses.argmin()], losses.min()
+        best = select(losses.min() < state.objective, found, (state.members, state.objective))
+        scored = state.scored + SUPPORTS
+        return state._replace(
+            members=best[0], objective=best[1], scored=scored, done=scored >= total
+        )
+
+    def _propose(self, problem: Problem, state: _State) -> Candidate:
+        support = Packing.of(state.places, state.members, 1).support(problem.groups.count)
+        return Candidate(jnp.zeros_like(problem.start.x), support, final=state.done)
+
+
+def count_supports(problem: Problem) -> Array:
+    """How many there are, as a float."""
+    free = _free(problem)
+    chosen = jnp.clip(problem.s - problem.forced, 0, MOST_MEMBERS)
+    return _binomials(len(free))[chosen, free.sum()].astype(problem.tol.dtype)
+
+
+def _free(problem: Problem) -> Array:
+    return problem.live if problem.always is None else problem.live & ~problem.always
+
+
+def _binomials(count: int) -> Array:
+    """[k, n] holds n choose k, or 2^30 if that is more."""
+    rows = [
+        [min(math.comb(n, k), 2**30) for n in range(count + 1)] for k in range(MOST_MEMBERS + 1)
+    ]
+    return jnp.asarray(np.array(rows, np.int32))
+
+
+def _members(problem: Problem, binomials: Array, number: Array) -> Array:
+    """The groups c_k > ... > c_1 with number = sum of (c_j choose j), and those always in."""
+    count = problem.groups.count
+    chosen = problem.s - problem.forced
+    ranks = []
+    for k in range(MOST_MEMBERS, 0, -1):
+        rank = jnp.sum(binomials[k] <= number, dtype=jnp.int32) - 1
+        number -= jnp.where(k <= chosen, binomials[k, rank], 0)
+        ranks.append(jnp.where(k <= chosen, rank, count))
+    members = take(
+        jnp.flatnonzero(_free(problem), size=count, fill_value=count), jnp.array(ranks[::-1]), count
+    )
+    if problem.always is not None:
+        forced = jnp.flatnonzero(problem.always, size=MOST_MEMBERS, fill_value=count)
+        members = jnp.minimum(members, jnp.roll(forced, chosen))
+    return members.astype(jnp.int32)

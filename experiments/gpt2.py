@@ -19,6 +19,16 @@ Params = dict[str, Any]
 NAME = "distilbert/distilgpt2"
 LENGTH, BATCH = 256, 8  # tokens in a window, and windows in a batch
 LONGEST = 10**7  # characters of a text that are used
+#: The settings that change the model's function, with the values that this one computes.
+FOLLOWED = {
+    "model_type": ["gpt2"],
+    "activation_function": ["gelu_new", "gelu_pytorch_tanh"],
+    "layer_norm_epsilon": [1e-5],
+    "scale_attn_weights": [True],
+    "scale_attn_by_inverse_layer_idx": [False],
+    "tie_word_embeddings": [True],
+    "add_cross_attention": [False],
+}
 
 
 def _file(name: str, file: str) -> Path:
@@ -28,6 +38,9 @@ def _file(name: str, file: str) -> Path:
 def load(name: str = NAME) -> Params:
     """From Hugging Face or a folder. Queries, keys and values get an axis for their heads."""
     config = json.loads(_file(name, "config.json").read_text())
+    for key, usual in FOLLOWED.items():
+        if config.get(key, usual[0]) not in usual:
+            raise ValueError(f"{name} has {key} = {config[key]!r}, but only {usual[0]!r} is built")
     stored = load_file(_file(name, "model.safetensors"))
     flat = {key.removeprefix("transformer."): jnp.float32(value) for key, value in stored.items()}
     head = config["n_embd"] // config["n_head"]

@@ -41,6 +41,7 @@ def cv(model: Any, ax: Any = None) -> Any:
     if not hasattr(model, "cv_losses_"):
         raise ValueError("model must be a fitted estimator with CV in its name")
     by_lam, losses, ax = hasattr(model, "lam_"), model.cv_losses_, _axes(ax)
+    losses = losses[:, ~np.isnan(losses).all(0)]  # as the choice leaves out such folds
     grid, folds = np.asarray(model.lams_ if by_lam else model.s), losses.shape[1]
     order, errors = np.argsort(grid), losses.std(1) / max(folds - 1, 1) ** 0.5
     ax.errorbar(grid[order], losses.mean(1)[order], errors[order], marker=".", ecolor="silver")

@@ -81,6 +81,7 @@ class Solution(Pytree):
         steps: The steps that the method took.
         status: A `Status` number.
         lam: The penalty's lam, which `path` and `PGM(s=...)` choose; None without a penalty.
+            With a lam per group, it is the factor on them: 1, unless one of those chose it.
         history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
         std, noise: From `recover`: the posterior standard deviation of each coefficient, and
             the standard deviation of the noise in an entry of b.

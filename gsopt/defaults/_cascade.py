@@ -91,6 +91,10 @@ class Cascade(Solver):
     def resumed(self, problem: Problem, best: Any) -> Problem:
         """The problem of a stage that starts from the best answer."""
 
+    def resumable(self, best: Any) -> Any:
+        """Whether such a stage is worth running."""
+        return True
+
     @staticmethod
     @abc.abstractmethod
     def answer_of(task: Task, run: Run) -> Any: ...
@@ -115,7 +119,7 @@ class Cascade(Solver):
 
     def _known_stage(self, problem: Problem, state: _State, number: int) -> _State:
         stage = self.stages[number]
-        steps = _steps_of(stage, problem, state)
+        steps = self._steps_of(stage, problem, state)
         if stage.coherent is not None and (is_traced(steps) or steps):
             steps = steps * (fetch(is_coherent(problem)) == stage.coherent)
         later = sum(fetch(other.steps).clip(max=1) for other in self.stages[number + 1 :])
@@ -151,7 +155,7 @@ class Cascade(Solver):
         def listed(name: str) -> Array:
             return jnp.array([getattr(stage, name) for stage in stages])
 
-        steps = jnp.array([_steps_of(stage, problem, state) for stage in stages])[number]
+        steps = jnp.array([self._steps_of(stage, problem, state) for stage in stages])[number]
         if any(stage.coherent is not None for stage in stages):
             barred_if = jnp.array(
                 [{True: 0, False: 1, None: 2}[stage.coherent] for stage in stages]
@@ -182,6 +186,18 @@ class Cascade(Solver):
         skipped = state._replace(done=state.done | rest.empty(state.sound))
         return select(steps > 0, cond(steps > 0, judged, lambda: skipped), skipped)
 
+    def _steps_of(self, stage: Stage, problem: Problem, state: _State) -> Any:
+        steps = fetch(stage.steps)
+        if not (is_traced(steps) or stage.rescues or steps):
+            return NONE
+        if stage.rescues:
+            steps = steps + UNLIMITED * (~fetch(state.sound) & (steps < UNLIMITED))
+        if stage.resumes:
+            steps = steps * self.resumable(state.best)
+        left = fetch(problem.max_steps) - fetch(state.spent)
+        xp: Any = jnp if is_traced((steps, left, state.done)) else np
+        return xp.minimum(steps, left) * ~fetch(state.done)
+
     def _run(self, solver: Solver, problem: Problem, steps: Any) -> Finding:
         return solve(solver, problem._replace(max_steps=steps), _finder(self.answer_of))
 
@@ -197,17 +213,6 @@ class _Ahead(NamedTuple):
 
     def empty(self, sound: Any) -> Any:
         return ~self.planned & (sound | ~self.rescues)
-
-
-def _steps_of(stage: Stage, problem: Problem, state: _State) -> Any:
-    steps = fetch(stage.steps)
-    if stage.rescues:
-        steps = steps + UNLIMITED * (~fetch(state.sound) & (steps < UNLIMITED))
-    left = fetch(problem.max_steps) - fetch(state.spent)
-    if not (is_traced(stage.steps) or stage.rescues or steps):
-        return NONE
-    xp: Any = jnp if is_traced((steps, left, state.done)) else np
-    return xp.minimum(steps, left) * ~fetch(state.done)
 
 
 @functools.cache

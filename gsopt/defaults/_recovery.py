@@ -4,7 +4,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gsopt._tree import select, static
 from gsopt.defaults._cascade import Cascade, Verdict
@@ -12,30 +11,30 @@ from gsopt.defaults._table import Row, Setting, drawn_up
 from gsopt.defaults._traits import FEW
 from gsopt.linalg._loops import NO
 from gsopt.losses._base import DataTerm
+from gsopt.runtime._programs import fetch
 from gsopt.solvers.core._driver import Run, Task
 from gsopt.solvers.core._problem import Belief, Problem, Result
 from gsopt.solvers.subset._amp import has_covariance
 from gsopt.solvers.subset._base import NoiseAware
 from gsopt.solvers.subset._models import BlindAMP, LearnedPrior, Model
 from gsopt.solvers.subset._packing import CAPACITIES
-from gsopt.solvers.subset._stepwise import FULLEST, Stepwise
+from gsopt.solvers.subset._stepwise import FULLEST, Selected, Stepwise
 
 #: SBL writes A out, so it is left out beyond so many entries, or so many rows and columns.
 MOST_ENTRIES = 2**27
 LONGEST_SIDE = 8192
 PRICE = 3.0  # of a group, in the model that expects few
 STEPWISE_COLUMNS = 512
-#: From these `Selected.strength`s on, the tested support is the one to report, and ends the search.
+#: From this `Selected.strength` on, the tested support and its noise are the ones to report.
 DISTINCT = 0.5
-CERTAIN = 8
+#: From this one on, the signal is taken to be exactly sparse. Signals that fade stay below it.
+CERTAIN = 5
 
 
 class Best(NamedTuple):
     model: Model
-    #: From stepwise tests: their support, and how strong the evidence for it is.
-    tested: Array
-    strength: Any
-    pending: Any = NO  # whether the next model is the one on that support
+    tested: Selected
+    pending: Any = NO  # whether the next model is the one on the tested support
 
     @property
     def objective(self) -> float:
@@ -47,7 +46,10 @@ class RecoveryCascade(Cascade):
         return _nothing(problem), ~(problem.gradient_scale > 0)
 
     def resumed(self, problem: Problem, best: Best) -> Problem:
-        return problem._replace(live=best.tested)
+        return problem._replace(live=best.tested.support)
+
+    def resumable(self, best: Best) -> Any:
+        return fetch(best.tested.strength) > CERTAIN
 
     @staticmethod
     def answer_of(task: Task, run: Run) -> Best:
@@ -56,7 +58,7 @@ class RecoveryCascade(Cascade):
         if not isinstance(solver, Stepwise):
             return nothing._replace(model=solver.model(task.problem, run.state))
         found = run.state.best
-        return Best(nothing.model, found.support, found.strength, np.True_)
+        return Best(nothing.model, found, found.strength > CERTAIN)
 
     @staticmethod
     def judged(problem: Problem, best: Best, answer: Best) -> Verdict:
@@ -64,19 +66,19 @@ class RecoveryCascade(Cascade):
         new = answer.model
         settled = new.change <= problem.tol
         was_settled = old.change <= problem.tol
-        sure = settled & (new.sure | best.pending & (best.strength > CERTAIN))
+        sure = settled & (new.sure | best.pending)
         better = jnp.where(settled == was_settled, new.cost < old.cost, settled)
         better = (better | sure) & ~jnp.isnan(new.cost)
         model = select(better, new, old)
-        tests = select(answer.pending, answer[1:3], best[1:3])
-        return Verdict(Best(model, *tests, answer.pending), better, sure, np.True_, np.True_)
+        tested = select(answer.tested.criterion < jnp.inf, answer.tested, best.tested)
+        return Verdict(Best(model, tested, answer.pending), better, sure, np.True_, np.True_)
 
     def _result(self, problem: Problem, state: Any) -> Result:
         best = state.best
         belief = best.model.belief
-        support = jnp.where(best.strength > DISTINCT, best.tested, belief.support)
+        tested = belief._replace(support=best.tested.support, noise=best.tested.noise)
+        belief = select(best.tested.strength > DISTINCT, tested, belief)
         point = problem.loss.evaluate(belief.mean)
-        belief = belief._replace(support=support)
         return Result(point, best.model.change, belief=belief, record=self.record(state))
 
 
@@ -87,7 +89,8 @@ def _nothing(problem: Problem) -> Best:
     noise = 2 * problem.loss_scale / loss._rows()
     never = jnp.full_like(noise, jnp.inf)
     change = jnp.where(problem.gradient_scale > 0, never, 0)
-    return Best(Model(Belief(zero, zero, nobody, noise), never, change, NO), nobody, 0 * noise)
+    model = Model(Belief(zero, zero, nobody, noise), never, change, NO)
+    return Best(model, Selected(never, nobody, 0 * noise, noise))
 
 
 class Recovery(NoiseAware):
@@ -166,8 +169,8 @@ STAGES = [
     ),
     Row(
         "learning on the tested support",
-        "after those tests",
-        "It gives that support a posterior and a likelihood.",
+        "those tests leave no doubt",
+        "It gives that support a posterior.",
         applies=_tests,
         solver=_learned,
         step_cost=lambda at: at.traits.factorisation,

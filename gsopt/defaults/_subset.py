@@ -176,7 +176,7 @@ def _shaken(at: Setting, **options: Any) -> AMP:
 
 
 def _shaken_steps(at: Setting) -> Any:
-    return at.afforded(0.3, at.traits.gradient, 300, UNLIMITED)
+    return at.afforded(0.6, at.traits.gradient, 600, UNLIMITED)
 
 
 def _enumerated_columns(at: Setting) -> int:
@@ -220,6 +220,12 @@ def _thresholding_steps(at: Setting) -> Any:
         return spare * (at.few + _function(at))
     relied_on = _many(at) * (_greedy_steps(at) * _searches(at) == 0)
     return spare + relied_on * _crawling(at)
+
+
+def _learning_steps(at: Setting) -> Any:
+    """Its variances rest on all right-hand sides, so with many it deserves a larger share."""
+    share = 4 if at.traits.width > FEW else 1
+    return at.afforded(share, at.traits.factorisation, 12, SBL_ROUNDS * at.effort)
 
 
 def _learns(at: Setting) -> bool:
@@ -352,7 +358,7 @@ STAGES = [
         "It weighs all columns together, and so tells near copies apart.",
         applies=_learns,
         solver=lambda at: SBL(),
-        steps=lambda at: at.afforded(1, at.traits.factorisation, 10, SBL_ROUNDS * at.effort),
+        steps=_learning_steps,
         step_cost=lambda at: at.traits.factorisation,
         coherent=lambda at: True,
     ),

@@ -1,39 +1,43 @@
-"""A DataFrame's categorical and text columns, as a dummy per level."""
+"""A frame as a table of numbers: a dummy for each level of a factor, and times in seconds."""
 
 import warnings
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gsopt.estimators._frames import (
+    LEVEL,
+    NUMBER,
+    Column,
+    holds_only_numbers,
+    is_frame,
+    read_columns,
+)
 from gsopt.groups import Groups
 
 MAX_LEVELS = 1000
-NUMBERS = "integer", "floating", "mixed-integer-float", "decimal", "boolean"
 
 
 class Factors(NamedTuple):
     columns: list[Any]
-    #: By place: each level's share of the rows, as a Series. A missing entry is a level too.
-    shares: dict[int, Any]
+    kinds: list[str]
+    #: By place: each level's share of the rows. A missing entry is a level too, as None.
+    shares: dict[int, dict[Any, float]]
 
     @classmethod
     def of(cls, X: Any) -> "Factors | None":
-        """None unless X is a DataFrame with such columns."""
-        if not (hasattr(X, "iloc") and hasattr(X, "columns")):
+        """None if X needs no encoding."""
+        if not is_frame(X) or holds_only_numbers(X):
             return None
-        from pandas.api.types import infer_dtype
+        columns = read_columns(X)
+        shares = {k: _shares(column) for k, column in enumerate(columns) if column.kind == LEVEL}
+        return cls([column.name for column in columns], [column.kind for column in columns], shares)
 
-        shares = {}
-        for place, (name, column) in enumerate(X.items()):
-            if column.dtype.kind in "OSU" and infer_dtype(column) not in NUMBERS:
-                codes, levels = column.factorize(sort=True, use_na_sentinel=False)
-                if len(levels) > MAX_LEVELS:
-                    raise ValueError(
-                        f"column {name!r} has {len(levels):,} levels, over the limit of "
-                        f"{MAX_LEVELS:,}; drop it, or pass an encoder as groups"
-                    )
-                shares[place] = type(column)(np.bincount(codes) / len(X), _plain(levels))
-        return cls(list(X.columns), shares) if shares else None
+    @property
+    def plain(self) -> bool:
+        """Whether all columns are numbers, so that an array may stand for the frame."""
+        return set(self.kinds) == {NUMBER}
 
     @property
     def sources(self) -> np.ndarray:
@@ -44,9 +48,9 @@ class Factors(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [
-            f"{name}={level}" if place in self.shares else name
+            f"{name}={'nan' if level is None else level}" if place in self.shares else name
             for place, name in enumerate(self.columns)
-            for level in (self.shares[place].index if place in self.shares else [None])
+            for level in self.shares.get(place, [None])
         ]
 
     def widened(self, groups: Groups) -> Groups:
@@ -56,30 +60,65 @@ class Factors(NamedTuple):
     def inputs_behind(self, used: np.ndarray) -> np.ndarray:
         return np.bincount(self.sources, used) > 0
 
-    def encode(self, X: Any) -> np.ndarray:
-        """An unseen level gets the mean of the dummies, and so the average effect."""
-        if not hasattr(X, "iloc"):
-            raise TypeError("X must be a DataFrame, as the model was fitted on one with factors")
+    def encode(self, X: Any) -> Any:
+        if not is_frame(X):
+            if self.plain:
+                return X
+            raise TypeError(
+                "X must be a DataFrame, as the model was fitted on one with factors or times"
+            )
+        columns = read_columns(X)
+        single = all(column.values.dtype == np.float32 for column in columns)
         sources = self.sources
-        table = np.empty((len(X), len(sources)))
-        for place, (name, column) in enumerate(X.items()):
+        table = np.empty((X.shape[0], len(sources)), np.float32 if single else np.float64)
+        for place, column in enumerate(columns):
             block = table[:, slice(*np.searchsorted(sources, [place, place + 1]))]
-            if place not in self.shares:
-                block[:, 0] = column.to_numpy(float, na_value=np.nan)
-                continue
-            codes = self.shares[place].index.get_indexer(_plain(column))
-            block[:] = codes[:, None] == np.arange(block.shape[1])
-            if (unseen := codes < 0).any():
-                block[unseen] = self.shares[place].to_numpy()
-                warnings.warn(
-                    f"column {name!r} has levels that the fit never saw, such as "
-                    f"{_plain(column)[unseen][0]!r}; "
-                    f"their {unseen.sum()} rows get its average effect",
-                    stacklevel=4,
-                )
+            if place in self.shares:
+                _write_dummies(block, column, self.shares[place])
+            else:
+                block[:, 0] = _as_kind(column, self.kinds[place])
         return table
 
 
-def _plain(values: Any) -> np.ndarray:
-    """As objects, with one kind of missing entry."""
-    return np.where(values.isna(), np.nan, np.asarray(values, object))
+def _shares(column: Column) -> dict[Any, float]:
+    """In their declared order, or else sorted. Missing comes last."""
+    counts = Counter(column.values)
+    if len(counts) > MAX_LEVELS:
+        raise ValueError(
+            f"column {column.name!r} has {len(counts):,} levels, over the limit of "
+            f"{MAX_LEVELS:,}; drop it, or pass an encoder as groups"
+        )
+    present = [level for level in counts if level is not None]
+    order = column.order or sorted(present, key=lambda level: (isinstance(level, str), level))
+    return {
+        level: counts[level] / len(column.values) for level in [*order, None] if level in counts
+    }
+
+
+def _as_kind(column: Column, kind: str) -> np.ndarray:
+    if column.kind == kind:
+        return column.values
+    if column.kind == LEVEL and all(value is None for value in column.values):
+        return np.full(len(column.values), np.nan)
+    if (
+        column.kind == LEVEL
+        and kind == NUMBER
+        and all(isinstance(v, int | float) for v in column.values)
+    ):
+        return column.values.astype(float)
+    raise TypeError(f"column {column.name!r} holds {column.kind}, but was fitted as {kind}")
+
+
+def _write_dummies(block: np.ndarray, column: Column, shares: dict[Any, float]) -> None:
+    """An unseen level gets the mean of the dummies, and so the average effect."""
+    places = {level: place for place, level in enumerate(shares)}
+    levels = [value if value == value else None for value in column.values.tolist()]
+    codes = np.array([places.get(level, -1) for level in levels], int)
+    block[:] = codes[:, None] == np.arange(len(places))
+    if (unseen := codes < 0).any():
+        block[unseen] = list(shares.values())
+        warnings.warn(
+            f"column {column.name!r} has levels that the fit never saw, such as "
+            f"{levels[unseen.argmax()]!r}; their {unseen.sum()} rows get its average effect",
+            stacklevel=5,
+        )

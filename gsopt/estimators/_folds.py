@@ -41,6 +41,10 @@ class Table(NamedTuple):
         """The factor that gives each column unit variance, if that is wanted."""
         if not self.standardize:
             return None
+        variances = self.variances(weights)
+        return (np.where(variances > 0, variances, 1) ** -0.5).astype(self.X.dtype)
+
+    def variances(self, weights: np.ndarray) -> np.ndarray:
         if sparse.issparse(self.X):
             variances = mean_variance_axis(self.X.tocsc().astype(float), 0, weights)[1]
             sizes = abs(self.X).max(0).toarray().ravel().astype(float)
@@ -49,7 +53,7 @@ class Table(NamedTuple):
             shifted = self.X - self.X[weights.argmax()]  # so a constant column is exactly 0
             shifted -= np.average(shifted, 0, weights)
             variances = np.average(np.square(shifted, dtype=float), 0, weights)
-        return (np.where(variances > 0, variances, 1) ** -0.5).astype(self.X.dtype)
+        return variances
 
     def loss(self, weights: Any, scale: Any) -> Any:
         A = self.X

@@ -1,6 +1,8 @@
 """What all linear models share: reading the table, fitting it, and reporting the fit."""
 
 import dataclasses
+import traceback
+import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self, cast, dataclass_transform
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple, Self, cast, dataclass_transform
 import jax
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import check_array, check_X_y
@@ -17,6 +20,7 @@ from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._columns import as_fitted, groups_from, inputs_behind, read_groups
 from gsopt.estimators._factors import Factors
+from gsopt.estimators._frames import DATE, DURATION, is_frame, selected
 from gsopt.groups import Groups, count_rule
 from gsopt.inputs._checks import as_count, check_choice, check_flag, enforce
 from gsopt.inputs._names import by_row, columns_of
@@ -26,6 +30,9 @@ from gsopt.problems._restrictions import group_mask
 from gsopt.runtime._shapes import MAX_PADDED
 
 TABLE: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
+#: For a table whose missing entries `_check_finite` then names.
+UNCHECKED = TABLE | {"ensure_all_finite": False}
+NAMED = 5  # columns, at most, in a message
 USUAL_PENALTY = GroupLasso(0.01)
 
 
@@ -40,9 +47,12 @@ class Sample(NamedTuple):
 
     given: Any  # X, before it is encoded
     y: Any
-    weights: np.ndarray
+    weights: np.ndarray  # with the class weights
     extras: dict[str, Any]  # further arguments of the loss
     for_splitter: dict[str, Any]
+    #: y and `sample_weight` as they were given, for scorers.
+    given_y: Any
+    given_weights: np.ndarray | None
 
 
 @parameters
@@ -96,10 +106,14 @@ class Linear(SelectorMixin, BaseEstimator):
             {name: by_row(value, name, X, y) for name, value in named.items()}
             for named in (extras, params)
         )
+        given_y = y
         X, y, groups = self._read(X, self._outcomes(y))
+        self._check_finite(X)
         extras = {name: np.asarray(value) for name, value in extras.items() if value is not None}
+        self._needs_offset = "offset" in extras
+        given_weights = None if weights is None else row_weights(weights, len(y))
         weights = self._reweighted(y, row_weights(weights, len(y)))
-        sample = Sample(given, y, weights, extras, params)
+        sample = Sample(given, y, weights, extras, params, given_y, given_weights)
         loss, b = self._targets(sample)
 
         s = self.s
@@ -117,6 +131,20 @@ class Linear(SelectorMixin, BaseEstimator):
             fit = self._solve(_folds.Table(X, b.astype(X.dtype), groups, *model), s, sample)
         return self._adopt(fit, groups, y)
 
+    def _check_finite(self, table: Any) -> None:
+        entries = table.tocoo().data if sparse.issparse(table) else table
+        if np.isfinite(entries.sum()) or (finite := np.isfinite(entries)).all():
+            return
+        wrong = (
+            table.tocoo().col[~finite] if sparse.issparse(table) else np.flatnonzero(~finite.all(0))
+        )
+        names = [repr(self.coef_names_[place]) for place in np.unique(wrong)]
+        more = f" and {len(names) - NAMED} more" * (len(names) > NAMED)
+        raise ValueError(
+            "Input X contains NaN, a missing time or infinity, in column "
+            f"{', '.join(names[:NAMED])}{more}; fill in or drop such entries"
+        )
+
     def _outcomes(self, y: Any) -> Any:
         return y
 
@@ -131,7 +159,8 @@ class Linear(SelectorMixin, BaseEstimator):
         penalty = self.penalty or USUAL_PENALTY
         if always is None and self.group_weights is None:
             return penalty
-        own = penalty._for(groups, np.float64).weights
+        penalty = penalty._for(groups, np.float64)
+        own = penalty.weights
         weights = np.ones(groups.count) if own is None else np.asarray(own)
         if self.group_weights:
             weights = weights * np.sqrt(np.bincount(groups._spread(np.arange(groups.count))))
@@ -139,7 +168,7 @@ class Linear(SelectorMixin, BaseEstimator):
 
     def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Groups]:
         """The table to fit, with its factors encoded, or as a transformer in `groups` makes it."""
-        options = TABLE | {"multi_output": self._takes_columns()}
+        options = UNCHECKED | {"multi_output": self._takes_columns()}
         self._columns, self._factors = columns_of(X), None
         self.__dict__.pop("transformer_", None)
         if hasattr(self.groups, "fit_transform"):
@@ -190,25 +219,37 @@ class Linear(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         offset, X = self._offset(X, offset), as_fitted(X, self._columns)
         if hasattr(self, "transformer_"):
-            X = check_array(self.transformer_.transform(X), **TABLE)
-        elif self._factors is not None:
+            X = check_array(self.transformer_.transform(X), **UNCHECKED)
+        elif self._factors is not None and (is_frame(X) or not self._factors.plain):
             validate_data(self, X, reset=False, skip_check_array=True)
-            X = check_array(self._factors.encode(X), **TABLE)
+            X = check_array(self._factors.encode(X), **UNCHECKED)
         else:
-            X = validate_data(self, X, reset=False, **TABLE)
+            _refuse_other_kinds(X)
+            X = validate_data(self, X, reset=False, **UNCHECKED)
+        self._check_finite(X)
         return with_offset(X @ self.coef_.T + self.intercept_, offset)
 
     def _offset(self, X: Any, offset: Any) -> Any:
-        return self._held.get("offset") if offset is None else by_row(offset, "offset", X)
+        if offset is not None:
+            return by_row(offset, "offset", X)
+        if getattr(self, "_needs_offset", False) and not self._held and _is_being_scored():
+            warnings.warn(
+                "the model was fitted with an offset, but is scored without one. Pass offset to "
+                "score, route it with set_score_request, or use an estimator with CV in its name",
+                stacklevel=4,
+            )
+        return self._held.get("offset")
 
     def transform(self, X: Any) -> Any:
-        """The columns of the selected groups."""
+        """The columns of the selected groups. As a frame, they keep their dtypes."""
         check_is_fitted(self)
         X = as_fitted(X, self._columns)
-        if self._factors is None:
+        if not is_frame(X):
             return super().transform(X)
+        settings = getattr(self, "_sklearn_output_config", {})
+        library = settings.get("transform", get_config()["transform_output"])
         validate_data(self, X, reset=False, skip_check_array=True)  # a level may be missing
-        return np.asarray(X)[:, self.get_support()]
+        return selected(X, self.get_support(), library)
 
     def summary(self) -> str:
         """A table of the selected groups' coefficients by name, with a column for each output."""
@@ -225,6 +266,24 @@ class Linear(SelectorMixin, BaseEstimator):
         widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
         forms = [f"{{:{'<' if k < 2 else '>'}{width}}}" for k, width in enumerate(widths)]
         return "\n".join("  ".join(forms).format(*row) for row in rows)
+
+
+def _refuse_other_kinds(X: Any) -> None:
+    """For a model that was fitted on numbers. NumPy would read dates in their own units."""
+    factors = Factors.of(X)
+    for name, kind in zip(factors.columns, factors.kinds, strict=True) if factors else ():
+        if kind in (DATE, DURATION):
+            raise TypeError(f"column {name!r} holds {kind}, but was fitted as numbers")
+
+
+def _is_being_scored() -> bool:
+    """Scorers call `predict` as a user would, for whom the rate without an offset is of use."""
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    return any(
+        frame.f_globals.get("__name__", "").startswith("sklearn.metrics")
+        or (frame.f_code.co_name == "score" and isinstance(frame.f_locals.get("self"), Linear))
+        for frame in frames
+    )
 
 
 def with_offset(scores: np.ndarray, offset: Any) -> np.ndarray:

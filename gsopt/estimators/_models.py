@@ -75,7 +75,8 @@ class GroupSparseRegressorCV(Regression, Tuned):
 
     Args:
         s: The counts to try. Left out, it tunes the lam of `penalty`, by default the group lasso.
-        lams, num, min_ratio: As for `gsopt.path`.
+        lams, num, min_ratio: As for `gsopt.path`. Without `lams`, the grid goes on by `num`
+            values at a time, at most 4 times, while its last is best.
         cv: A number of folds, a splitter or a list of splits.
         scoring: A scikit-learn scorer or its name. Minus its score then stands for the test loss.
         rule: "min", or "1se" for the sparsest model within a standard error of the least.

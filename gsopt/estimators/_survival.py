@@ -68,8 +68,10 @@ class Survival(Linear):
         weights = row_weights(by_row(sample_weight, "sample_weight", X, y), len(risk))
         strata = self._held.get("strata") if strata is None else strata
         labels = np.asarray(0 * time if strata is None else by_row(strata, "strata", X, y))
-        parts = [labels == label for label in set(labels)]
-        right, pairs = np.sum([_pairs(risk[p], time[p], event[p], weights[p]) for p in parts], 0)
+        layers = np.unique(
+            labels.astype(str) if labels.dtype == object else labels, return_inverse=True
+        )[1]
+        right, pairs = _pairs(risk, time, event, weights, layers.ravel())
         return float(right / pairs) if pairs else np.nan
 
 
@@ -82,7 +84,9 @@ def time_and_event(y: Any) -> np.ndarray:
     """As two columns. Times alone mean that no row is censored."""
     y = np.asarray(y)
     if y.dtype.names:
-        fields = sorted(y.dtype.names, key=lambda name: y[name].dtype == bool)
+        # The event comes first, as in scikit-survival, unless the fields show otherwise.
+        fields = list(reversed(y.dtype.names))
+        fields.sort(key=lambda name: (y[name].dtype == bool, "time" not in name.lower()))
         y = np.stack([y[name] for name in fields], 1)
     if y.dtype.kind == "c":
         raise ValueError("Complex data not supported: y holds times and events")
@@ -99,20 +103,24 @@ def time_and_event(y: Any) -> np.ndarray:
     return y if coded[1] else y[:, ::-1]
 
 
-def _pairs(risk: Any, time: Any, event: Any, weights: Any) -> tuple[float, float]:
+def _pairs(risk: Any, time: Any, event: Any, weights: Any, strata: Any) -> tuple[float, float]:
     """The weight of the pairs in order, with tied risks as halves, and of all comparable pairs.
 
     An event is comparable with the rows that outlast it, as one censored at that time does.
     """
-    ranks, ends = (np.unique(values, return_inverse=True)[1] for values in (risk, time))
-    ends, span = 2 * ends + (event == 0), 2 * len(time)
+    ranks = np.unique(risk, return_inverse=True)[1]
+    ends = 2 * np.unique(time, return_inverse=True)[1] + (event == 0)
+    # Numbered by stratum and then by time, the rows that outlast one run up to its stratum's last.
+    numbered, ends = np.unique(2 * len(time) * strata + ends, return_inverse=True)
+    last = np.searchsorted(numbered, 2 * len(time) * (strata + 1)) - 1
+    span = len(numbered)
 
     def outlasting(own: np.ndarray, wanted: np.ndarray) -> float:
         """The weight of the pairs in which the later row's key is the one that the event wants."""
         order = np.argsort(keys := own * span + ends)
         totals = np.append(0, weights[order].cumsum())
         low, high = (
-            np.searchsorted(keys[order], wanted * span + end, "right") for end in (ends, span - 1)
+            np.searchsorted(keys[order], wanted * span + end, "right") for end in (ends, last)
         )
         return (event * weights) @ (totals[high] - totals[low])
 

@@ -1,26 +1,39 @@
 """Choosing s or lam by cross-validation."""
 
 import copy
+import warnings
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from sklearn import config_context, get_config
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._linear import Linear, Sample, parameters
+from gsopt.estimators._scoring import Fold
 from gsopt.inputs._checks import check_choice
 from gsopt.problems._path import as_lams, lam_ratios
 from gsopt.runtime._progress import progress_bar
 
 TIE = 1e-9  # mean losses this close, relatively, are equally good
+#: The most times that the grid of lams goes on by its own length, and the share of all that the
+#: test loss has fallen which the last such stretch must have brought.
+EXTENSIONS = 4
+GAIN = 1e-3
+WIDE_SCALES = 100  # a ratio of standard deviations
+
+
+class Folds(NamedTuple):
+    #: The row weights, by fold. The last fold is the whole table.
+    train: np.ndarray
+    test: np.ndarray
+    rows: list[np.ndarray]  # those that each real fold holds out
 
 
 @parameters
@@ -54,21 +67,29 @@ class Tuned(Linear):
     def _solve(self, table: _folds.Table, s: Any, sample: Sample) -> Any:
         if isinstance(s, _Criterion) or (s is not None and self.lams is not None):
             raise ValueError("cross-validation needs a list of counts as s, or a penalty and lams")
-        scorer, (train, test), grid = self._scorer(), self._split(table, sample), s
-        if s is None and self.lams is None:
+        folds = self._split(table, sample)
+        grid = s if self.lams is None else as_lams(self.lams)
+        own_grid = grid is None
+        if s is None:
+            self._warn_of_scales(table, sample)
+        if own_grid:
             grid = lam_ratios(self.num, self.min_ratio) * table.largest_lam(sample.weights)
-        elif s is None:
-            grid = as_lams(self.lams)
-        with progress_bar(self.progress, len(train) * len(grid)):
-            fits = table.fit(train, grid, together=jax.default_backend() != "cpu")
-
-        def judge(fold: int) -> Any:
-            path = jax.tree.map(lambda field: field[fold], fits)
-            if scorer is None:
-                return self._test_losses(table, sample, train[fold], test[fold], path)
-            return -self._scores(scorer, table, sample, test[fold], path)
-
-        self.cv_losses_ = np.transpose([judge(fold) for fold in range(len(test) - 1)])
+        fits, losses = self._tried(table, sample, folds, grid)
+        for _ in range(EXTENSIONS * (own_grid and self.num > 1 and self.min_ratio < 1)):
+            if not _still_improves(grid, losses, self.num):
+                break
+            further = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, self.num + 1)
+            more_fits, more_losses = self._tried(table, sample, folds, further)
+            fits = jax.tree.map(lambda *parts: np.concatenate(parts, 1), fits, more_fits)
+            losses = np.concatenate([losses, more_losses])
+            grid = np.concatenate([grid, further])
+        if s is None and _still_improves(grid, losses, self.num):
+            warnings.warn(
+                f"the score still improves at the least lam that was tried, {grid.min():.3g}; "
+                "give smaller lams, or set standardize=True",
+                stacklevel=5,
+            )
+        self.cv_losses_ = losses
         self.cv_converged_ = fits.converged[:-1].T
         best = self._choice(np.argsort(-grid if s is None else grid))
         for earlier in ("s_", "lam_", "lams_"):
@@ -84,11 +105,43 @@ class Tuned(Linear):
         _folds.warn_unconverged(fits.status[-1, best], "the final fit")
         return jax.tree.map(lambda field: field[-1, best], fits)
 
+    def _tried(
+        self, table: _folds.Table, sample: Sample, folds: Folds, grid: Any
+    ) -> tuple[Any, np.ndarray]:
+        """The fits by fold and point of the grid, and the test losses by point and fold."""
+        scorer = self._scorer()
+        with progress_bar(self.progress, len(folds.train) * len(grid)):
+            fits = table.fit(folds.train, grid, together=jax.default_backend() != "cpu")
+
+        def judge(fold: int) -> Any:
+            path = jax.tree.map(lambda field: field[fold], fits)
+            if scorer is None:
+                return self._test_losses(table, sample, folds.train[fold], folds.test[fold], path)
+            return -self._scores(Fold(scorer, sample, folds.rows[fold]), table, path)
+
+        return fits, np.transpose([judge(fold) for fold in range(len(folds.rows))])
+
+    def _warn_of_scales(self, table: _folds.Table, sample: Sample) -> None:
+        if self.standardize:
+            return
+        spreads = np.zeros(table.groups.count)
+        owners = table.groups._spread(np.arange(table.groups.count))
+        np.maximum.at(spreads, owners, np.sqrt(table.variances(sample.weights)))
+        varying = np.flatnonzero(spreads)
+        if len(varying) and spreads.max() > WIDE_SCALES * spreads[varying].min():
+            widest = table.groups.labels[spreads.argmax()]
+            narrowest = table.groups.labels[varying[spreads[varying].argmin()]]
+            ratio = spreads.max() / spreads[varying].min()
+            warnings.warn(
+                f"group {widest!r} varies {ratio:,.0f} times as much as {narrowest!r}, and the "
+                "penalty favours it for that alone; set standardize=True",
+                stacklevel=6,
+            )
+
     def _scorer(self) -> Any:
         return get_scorer(self.scoring)
 
-    def _split(self, table: _folds.Table, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        """The row weights for training and for testing, with a row per fold."""
+    def _split(self, table: _folds.Table, sample: Sample) -> Folds:
         y, classes = sample.y, self._classes_to_spread(sample.y)
         labels = y if classes is None else classes
         splitter = check_cv(self.cv, labels, classifier=classes is not None)
@@ -112,26 +165,22 @@ class Tuned(Linear):
                 raise ValueError(
                     f"fold {number} has no training rows of some class; use fewer folds"
                 )
-        return train, test
+        return Folds(train, test, [every[rows] for _, rows in splits])
 
-    def _scores(self, scorer: Any, table: Any, sample: Sample, held: Any, path: Any) -> np.ndarray:
-        rows, model = np.flatnonzero(held), copy.copy(self)
-        X = _safe_indexing(indexable(sample.given)[0], rows)
-        weighted = {"sample_weight": held[rows]} if np.ptp(held[rows]) else {}
-        model._held = {name: values[rows] for name, values in sample.extras.items()}
+    def _scores(self, fold: Fold, table: _folds.Table, path: Any) -> np.ndarray:
+        model = copy.copy(self)
+        model._held = {name: values[fold.rows] for name, values in fold.sample.extras.items()}
 
         def score(place: int) -> float:
-            model._adopt(jax.tree.map(lambda field: field[place], path), table.groups, sample.y)
-            # Scorers take the weights as they are given, whatever metadata the user routes.
-            with config_context(enable_metadata_routing=False):
-                return scorer(model, X, sample.y[rows], **weighted)
+            fit = jax.tree.map(lambda field: field[place], path)
+            return fold.score(model._adopt(fit, table.groups, fold.sample.y))
 
         return np.array([score(place) for place in range(len(path.x))])
 
     def _choice(self, order: np.ndarray) -> int:
         """The first in that order, which is the sparsest, of the models that are good enough."""
-        losses = self.cv_losses_[order]
-        means = np.nan_to_num(losses.mean(1), nan=np.inf, posinf=np.inf)
+        losses = _scored(self.cv_losses_)[order]
+        means = _means(losses)
         if not np.isfinite(means).any():
             raise ValueError("some fold has no finite test loss or score at any point of the grid")
         margin, folds = TIE * abs(means.min()), losses.shape[1]
@@ -140,3 +189,21 @@ class Tuned(Linear):
                 raise ValueError('rule="1se" needs at least two folds')
             margin += losses[means.argmin()].std(ddof=1) / folds**0.5
         return order[np.argmax(means <= means.min() + margin)]
+
+
+def _scored(losses: np.ndarray) -> np.ndarray:
+    """Without the folds that no model can be scored on, such as those with no events."""
+    usable = ~np.isnan(losses).all(0)
+    return losses[:, usable] if usable.any() else losses
+
+
+def _means(losses: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(_scored(losses).mean(1), nan=np.inf, posinf=np.inf)
+
+
+def _still_improves(lams: np.ndarray, losses: np.ndarray, stretch: int) -> bool:
+    """Whether the least lam is best, and the last so many have brought a real gain."""
+    means = _means(losses)[np.argsort(-lams)]
+    if len(means) < 2 or not lams.min() or not means[-1] < means[:-1].min() - TIE * abs(means[-1]):
+        return False
+    return bool(means[max(len(means) - stretch - 1, 0)] - means[-1] > GAIN * (means[0] - means[-1]))

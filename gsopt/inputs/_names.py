@@ -18,6 +18,8 @@ def index_of(value: Any) -> list[Any] | None:
 
 
 def columns_of(table: Any) -> list[Any] | None:
+    if hasattr(table, "column_names"):  # pyarrow's `columns` hold the data
+        return list(table.column_names)
     return list(table.columns) if hasattr(table, "columns") else None
 
 

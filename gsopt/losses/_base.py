@@ -27,6 +27,7 @@ from gsopt.inputs._checks import (
 from gsopt.inputs._names import by_row, columns_of, in_order
 from gsopt.linalg._loops import while_loop
 from gsopt.linalg._numerics import centre, divide, dot, find_root
+from gsopt.losses._rows import without_wild_rows
 from gsopt.operators import Operator, as_operator
 from gsopt.operators._base import by_column
 from gsopt.operators._matrices import Dense, is_sparse
@@ -34,6 +35,8 @@ from gsopt.operators._views import centred
 from gsopt.runtime._shapes import extended
 
 CLOSED_FORMS = "slopes", "best_intercept", "conjugates", "_total", "_fenchel_gap", "_centred"
+
+TAME = 30  # a prediction whose exponential, and its square, fit in float32
 
 
 class Point(NamedTuple):
@@ -171,7 +174,9 @@ class Loss(DataTerm):
         data = [A] if hasattr(A, "dtype") else arrays_of(A) * isinstance(A, Operator)
         b_sets_dtype = not self._discrete and not isinstance(self.b, list | tuple)
         dtype = float_dtype(*data, b) if b_sets_dtype else float_dtype(*data)
-        given, A = A, as_operator(A, dtype)
+        given = A
+        A, b, offset = (without_wild_rows(part, weights) for part in (A, b, offset))
+        A = as_operator(A, dtype)
         if A._complex and not self._takes_complex:
             raise TypeError(f"A must be real for {type(self).__name__}")
         b_dtype = np.result_type(dtype, np.complex64) if A._complex else like(b, dtype)
@@ -268,7 +273,15 @@ class Loss(DataTerm):
         return self.weigh(self.terms(u)).sum()
 
     def _with_offset(self, u: Array) -> Array:
-        return u if self.offset is None else u + self.offset
+        """Rows of weight 0 are also kept in range, as 0 times an overflow is NaN."""
+        u = u if self.offset is None else u + self.offset
+        if self.sample_weight is None or not self._may_overflow:
+            return u
+        return jnp.where(self.weigh(jnp.ones_like(u)) > 0, u, jnp.clip(u, -TAME, TAME))
+
+    @property
+    def _may_overflow(self) -> bool:
+        return True
 
     def _intercept_at(self, u: Array) -> Array:
         if not self.intercept:

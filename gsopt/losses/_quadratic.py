@@ -17,6 +17,9 @@ from gsopt.operators._matrices import Dense
 from gsopt.operators._moments import moments
 from gsopt.runtime._programs import fetch, jitted
 
+#: The most rounding that H may hold, over its diagonal. Its dtype does not tell, as it may have
+#: been saved with few digits.
+COARSEST = 5e-3
 GROWTH = 4  # of the ridge that lets a singular H through
 
 
@@ -75,11 +78,10 @@ def _square_root(H: Array, c: Array) -> _Root:
     diagonal, identity = jnp.diag(H), jnp.eye(len(H), dtype=H.dtype)
     sizes = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     unit = H / sizes / sizes[:, None] + identity * (diagonal == 0)
-    most = eps(H) ** (1 / 3)
 
     def fails(ridge: Array) -> Array:
         factor = lax.linalg.cholesky(lax.stop_gradient(unit) + ridge / GROWTH * identity)
-        return (ridge < most) & ~(jnp.diag(factor) ** 2 > ridge / GROWTH).all()
+        return (ridge < COARSEST) & ~(jnp.diag(factor) ** 2 > ridge / GROWTH).all()
 
     ridge = while_loop(fails, lambda ridge: GROWTH * ridge, jnp.asarray(eps(H), H.dtype))
     lower = lax.linalg.cholesky(unit + ridge * identity)
@@ -88,8 +90,8 @@ def _square_root(H: Array, c: Array) -> _Root:
     best = solve_triangular(lower, b, lower=True, trans=1)
     live = diagonal != 0
     bounded = (2 * ridge * inner(best, best) <= inner(b, b)) & ~((c.T != 0) & ~live).any()
-    symmetric = jnp.abs(unit - unit.T).max() <= most
-    definite = (ridge < most) & ~((H != 0) & ~live).any()
+    symmetric = jnp.abs(unit - unit.T).max() <= COARSEST
+    definite = (ridge < COARSEST) & ~((H != 0) & ~live).any()
     return _Root(lower.T * (sizes * live), b, symmetric, definite, bounded)
 
 

@@ -30,6 +30,10 @@ class ResidualLoss(Loss):
     def _has_a_level(self) -> bool:
         return False
 
+    @property
+    def _may_overflow(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def _cost(self, residual: Array) -> Array: ...
 

@@ -1,9 +1,11 @@
 """What every penalty shares: lam, group weights, and the sign constraint."""
 
 import abc
-from collections.abc import Iterator, Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, fields
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,15 @@ from jax import Array
 
 from gsopt._tree import Pytree, Rule, static
 from gsopt.groups import Groups, with_groups
-from gsopt.inputs._checks import as_array, as_parameter, cast, check_flag, enforce, float_dtype
+from gsopt.inputs._checks import (
+    as_array,
+    as_parameter,
+    cast,
+    check_flag,
+    enforce,
+    float_dtype,
+    is_traced,
+)
 from gsopt.inputs._names import in_order, index_of, is_numbering
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot
@@ -24,6 +34,9 @@ NOT_RADIAL = "complex x needs the Euclidean group norm: p = 2, and not nonnegati
 class Penalty(Pytree, abc.ABC):
     """The base of all penalties: sum_g weights_g * cost(x_g).
 
+    `lam` is a number, or has an entry for each group as `weights` does. A weight multiplies a
+    group's whole cost, and its own lam also moves the bends of `GroupMCP` and `GroupSCAD`.
+
     A weight of 0 frees a group, and inf excludes it. A subclass defines `costs` and `shrink`, and
     lists its parameters as dataclass fields. It may override `convex` and `tangent`. In these
     methods x is a flat real vector and `groups` is a `Groups`.
@@ -33,14 +46,27 @@ class Penalty(Pytree, abc.ABC):
     _: KW_ONLY
     weights: Any = None
     nonnegative: bool = static(default=False)
+    #: A lam per group becomes these factors on one lam, which solvers may then vary.
+    _factors: Any = dataclasses.field(default=None, repr=False)
+
+    #: Whether its costs are proportional to lam, so that those factors can join the weights.
+    _proportional: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """A class that redefines the costs does not inherit what is known of them."""
+        super().__init_subclass__()
+        if "costs" in vars(cls) and "_proportional" not in vars(cls):
+            cls._proportional = False
+        if "tangent" in vars(cls):
+            cls.tangent = _seeing_each_lam(cls.tangent)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         check_flag(self.nonnegative, "nonnegative")
         for field in fields(self):  # type: ignore[arg-type]
             name, value = field.name, getattr(self, field.name)
-            if name == "weights":
-                vars(self)[name] = _as_weights(value)
-            elif not field.metadata.get("static") and name != "s":
+            if name == "weights" or (name == "lam" and _is_per_group(value)):
+                vars(self)[name] = _per_group(value, name)
+            elif not field.metadata.get("static") and name not in ("s", "_factors"):
                 vars(self)[name] = as_parameter(value, name) * 1.0
         enforce(self._rules())
 
@@ -104,9 +130,10 @@ class Penalty(Pytree, abc.ABC):
         return True
 
     def _rules(self) -> Iterator[Rule]:
-        yield (self.lam >= 0) & (self.lam < np.inf), "lam must be finite and not negative"
-        for weights in self.weights.values() if isinstance(self.weights, dict) else [self.weights]:
-            yield weights is None or weights >= 0, "weights must not be negative or NaN"
+        for lam in [*_entries(self.lam), *_entries(self._factors)]:
+            yield (lam >= 0) & (lam < np.inf), "lam must be finite and not negative"
+        for weights in _entries(self.weights):
+            yield weights >= 0, "weights must not be negative or NaN"
 
     def _group_rules(self, groups: Groups) -> Iterator[Rule]:
         yield from ()
@@ -128,16 +155,30 @@ class Penalty(Pytree, abc.ABC):
 
     def _for(self, groups: Groups, dtype: Any) -> Self:
         """The penalty checked against the groups, in the problem's dtype."""
-        if isinstance(self.weights, dict):
-            listed = in_order(self.weights, groups.labels, "weights", "groups")
-            return self._replace(weights=as_parameter(listed, "weights", 1))._for(groups, dtype)
-        if self.weights is not None and self.weights.shape != (groups.count,):
-            raise ValueError(
-                f"weights needs one entry per group, {groups.count}, but has shape "
-                f"{self.weights.shape}"
-            )
         enforce(self._group_rules(groups))
-        return cast(self, dtype)
+        penalty = self._replace(weights=_listed(self.weights, "weights", groups))
+        if _is_per_group(self.lam):
+            penalty = penalty._with_factors(_listed(self.lam, "lam", groups))
+        return cast(penalty, dtype)
+
+    def _with_factors(self, lams: Any) -> Self:
+        """With a lam of 1. A lam of 0 frees its group, unless that is excluded."""
+        xp: Any = jnp if is_traced((lams, self.weights)) else np
+        given = 1.0 if self.weights is None else self.weights
+        finite = xp.where(given == np.inf, 0, given)
+        proportional = self._proportional
+        weights = xp.where(
+            given == np.inf, np.inf, finite * (lams if proportional else xp.sign(lams))
+        )
+        factors = None if proportional else xp.where(lams == 0, 1, lams)
+        return self._replace(lam=np.ones((), lams.dtype), weights=weights, _factors=factors)
+
+    @property
+    def _spread(self) -> Self:
+        """With each group's own lam as `lam`, which is what `costs` and `shrink` go by."""
+        if self._factors is None:
+            return self
+        return self._replace(lam=self.lam * self._factors, _factors=None)
 
     def _weights(self, groups: Groups) -> tuple[Array, Array]:
         """The finite weights, and which groups are allowed. Apart, they never form inf * 0."""
@@ -153,11 +194,11 @@ class Penalty(Pytree, abc.ABC):
 
     def _value(self, x: Array, groups: Groups) -> Array:
         """The penalty at an admitted x."""
-        return dot(self._weights(groups)[0], self.costs(x, groups))
+        return dot(self._weights(groups)[0], self._spread.costs(x, groups))
 
     def _prox(self, z: Array, groups: Groups, steps: Any) -> Array:
         """The prox for one step, or one per group."""
-        return self.shrink(self.admit(z, groups), groups, steps * self._weights(groups)[0])
+        return self._spread.shrink(self.admit(z, groups), groups, steps * self._weights(groups)[0])
 
     def _prox_and_value(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
         x = self._prox(z, groups, steps)
@@ -168,11 +209,12 @@ class Penalty(Pytree, abc.ABC):
         weights, allowed = self._weights(groups)
         steps = steps * jnp.where(weights > 0, weights, 1)
         lams = self._zeroing_lams(self.admit(z, groups), groups, steps)
+        lams = lams if self._factors is None else lams / self._factors
         return jnp.where(allowed & (weights == 0), jnp.inf, lams)
 
     def _flat(self, x: Array, groups: Groups) -> Array:
         """The groups that could grow from x at no cost."""
-        tangent = self.tangent(x, groups)
+        tangent = self.tangent(x, groups)._spread
         rise = tangent.costs(2 * x, groups) - tangent.costs(x, groups)
         return tangent._weights(groups)[0] * rise <= 0
 
@@ -182,20 +224,54 @@ class Penalty(Pytree, abc.ABC):
 
     def _take(self, members: Array) -> Self:
         """The penalty on some of the groups."""
-        if self.weights is None:
-            return self
-        return self._replace(weights=jnp.take(self.weights, members, mode="fill", fill_value=1))
+        return self._per_group(lambda values: jnp.take(values, members, mode="fill", fill_value=1))
+
+    def _per_group(self, change: Callable[[Any], Any]) -> Self:
+        """With that change made to each array that has an entry per group."""
+        weights, factors = jax.tree.map(change, (self.weights, self._factors))
+        return self._replace(weights=weights, _factors=factors)
 
 
-def _as_weights(given: Any) -> Any:
+def _seeing_each_lam(tangent: Any) -> Any:
+    @functools.wraps(tangent)
+    def spread(self: Penalty, x: Array, groups: Groups) -> Penalty:
+        found = tangent(self._spread, x, groups)
+        return found._with_factors(found.lam) if jnp.ndim(found.lam) else found
+
+    return spread
+
+
+def _is_per_group(value: Any) -> bool:
+    return isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 0) == 1
+
+
+def _per_group(given: Any, name: str) -> Any:
     """An array, or a dict by label that waits for the groups."""
     if (names := index_of(given)) is not None and not is_numbering(names):
         if len(set(names)) < len(names):
-            raise ValueError("weights names a group twice")
+            raise ValueError(f"{name} names a group twice")
         given = dict(zip(names, np.asarray(given), strict=True))
     if isinstance(given, Mapping):
-        return {label: as_parameter(value, "a weight") * 1.0 for label, value in given.items()}
-    return None if given is None else as_parameter(given, "weights", ndim=1) * 1.0
+        one = "a weight" if name == "weights" else "a lam"
+        return {label: as_parameter(value, one) * 1.0 for label, value in given.items()}
+    return None if given is None else as_parameter(given, name, ndim=1) * 1.0
+
+
+def _entries(values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        return list(values.values())
+    return [] if values is None else [values]
+
+
+def _listed(values: Any, name: str, groups: Groups) -> Any:
+    """In the order of the groups."""
+    if isinstance(values, dict):
+        values = as_parameter(in_order(values, groups.labels, name, "groups"), name, 1)
+    if values is not None and values.shape != (groups.count,):
+        raise ValueError(
+            f"{name} needs one entry per group, {groups.count}, but has shape {values.shape}"
+        )
+    return values
 
 
 @jax.jit

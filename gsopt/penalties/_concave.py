@@ -5,7 +5,7 @@ Each prox lists the minimiser of every piece and takes the best, so it is exact 
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +62,8 @@ class GroupMCP(Piecewise):
 
     gamma: Any = 3.0
 
+    _proportional: ClassVar[bool] = False
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield _above(self.gamma, "gamma", 0)
@@ -90,6 +92,8 @@ class GroupSCAD(Piecewise):
     """The smoothly clipped absolute deviation: slope lam up to t = lam, and 0 from gamma lam."""
 
     gamma: Any = 3.7
+
+    _proportional: ClassVar[bool] = False
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

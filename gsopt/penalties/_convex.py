@@ -1,7 +1,7 @@
 """Convex blends of two terms."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -46,6 +46,8 @@ class GroupElasticNet(Blend, NormPenalty):
 
 class SparseGroupLasso(Blend):
     """lam * sum_g l1_ratio ||x_g||_1 + (1 - l1_ratio) ||x_g||_2: sparse within groups too."""
+
+    _proportional: ClassVar[bool] = True
 
     def costs(self, x: Array, groups: Groups) -> Array:
         blend = self.l1_ratio * groups.norms(x, 1) + (1 - self.l1_ratio) * groups.norms(x)

@@ -1,7 +1,7 @@
 """Functions of the group norms, and the group lasso, which is the tangent of the concave ones."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,8 @@ from gsopt.penalties._lp import dual_exponent, shrink_norms
 
 class NormPenalty(Penalty):
     """A function of each group's norm. For the l_2 norm, the prox is a scalar prox of the norm."""
+
+    _proportional: ClassVar[bool] = True
 
     @property
     def _p(self) -> float:
@@ -64,14 +66,16 @@ class ConcavePenalty(NormPenalty):
     def _smoothed_tangent(self, x: Array, groups: Groups, smoothing: Array) -> Penalty:
         if self.convex or not self._separable:
             return self.tangent(x, groups)
-        return self._lasso(self._smoothed_slope(groups.norms(x, self._p), smoothing), groups)
+        return self._lasso(
+            self._spread._smoothed_slope(groups.norms(x, self._p), smoothing), groups
+        )
 
     def _lasso(self, slopes: Array, groups: Groups) -> Penalty:
         """The group lasso that has these slopes, under this penalty's weights and constraints."""
         weights, allowed = self._weights(groups)
         slopes = jnp.where(weights * self.lam == 0, 0, weights * slopes)
         return GroupLasso(p=self._p, nonnegative=self.nonnegative)._replace(
-            lam=jnp.ones_like(self.lam), weights=jnp.where(allowed, slopes, jnp.inf)
+            lam=jnp.ones((), slopes.dtype), weights=jnp.where(allowed, slopes, jnp.inf)
         )
 
 

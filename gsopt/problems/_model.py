@@ -57,6 +57,7 @@ class Model(NamedTuple):
         if not self.free.any():
             return penalty
         weights = np.ones((), self.dtype) if penalty.weights is None else penalty.weights
+        penalty = penalty._per_group(lambda values: self.extended(values, 1))
         return penalty._replace(weights=self.extended(weights, 0))
 
 

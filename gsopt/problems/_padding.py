@@ -22,7 +22,9 @@ def padded(request: Request) -> Request:
     groups, penalty = request.groups._padded(request.layout.width), request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
     if penalty is not None and penalty.weights is not None:
-        penalty = penalty._replace(weights=extended(penalty.weights, groups.count, np.inf))
+        weights = extended(penalty.weights, groups.count, np.inf)
+        penalty = penalty._per_group(lambda values: extended(values, groups.count, 1))
+        penalty = penalty._replace(weights=weights)
     return request._replace(
         loss=loss._padded(rounded(loss.A.shape[0]), shape[0]),
         groups=groups,

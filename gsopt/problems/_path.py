@@ -45,7 +45,8 @@ def path(
     """`penalized` at many lams, or `best_subset` at many s. Each field gains a leading axis.
 
     Args:
-        penalty: The penalty, whose own lam is not used. Leave it out for a path over `s`.
+        penalty: The penalty. Its own lam is not used, unless it has one per group: those then
+            multiply each of `lams`. Leave it out for a path over `s`.
         lams: The lams, in any order. Left out, they are `num` values that fall geometrically from
             the least lam that gives 0 to `min_ratio` times that. `Solution.lam` holds them.
         s: The group counts, in any order.

@@ -25,6 +25,7 @@ from gsopt.sweep.instances import MATRICES, TRANSFORMS
 MAX_BYTES = 2**20
 MAX_METHODS = 32
 MAX_ROWS = 100_000_000
+MAX_PLACES = 2**30  # an adaptive sweep keeps a byte for each trial that it might draw
 LAYOUT_KEYS = "matrix_header", "matrix_row_names"
 
 RUN_DEFAULTS = {
@@ -123,8 +124,13 @@ class Config:
                 raise ValueError(
                     f"with jit = false, A is past the limit of {MAX_ENTRIES:,} entries"
                 )
-        if math.prod(self.shape) > MAX_ROWS:
+        if len(self.grid.cells) * self.expected_trials * len(self.methods) > MAX_ROWS:
             raise ValueError(f"cells x trials x methods is past the limit of {MAX_ROWS:,}")
+        if math.prod(self.shape) > MAX_PLACES:
+            raise ValueError(
+                f"cells x the most trials x methods is past the limit of {MAX_PLACES:,}; "
+                "lower trials"
+            )
         if self.precision is not None and max(map(len, self.grid.lines.values())) < 2:
             raise ValueError("adaptive sampling needs several values of s or ts_over_m")
 
@@ -151,7 +157,7 @@ class Config:
         m, n = self.matrix.shape
         print(f"gsopt: read {path} as {m} x {n}{taken}", file=sys.stderr)
         for doubt in doubts:
-            warnings.warn(f"{path}: {doubt} to true or false", stacklevel=2)
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
         sizes = {"n": n} if "m_over_n" in instance else {"n": n, "m": m}
         return sizes | instance | {"matrix": OWN_MATRIX}
 
@@ -200,12 +206,13 @@ def _digest(matrix: np.ndarray) -> str:
 
 def _read_as_started(path: Path, dtype: Any, layout: Layout, started_on: str) -> Reading:
     """A folder resumes on its own matrix, even where a new sweep would read the file otherwise."""
-    for literal in (False, True) if started_on else ():
+    earlier = [layout._replace(by_line=True, literal=literal) for literal in (False, True)]
+    for tried in [layout, *earlier] if started_on else []:
         with contextlib.suppress(ValueError):
-            reading = read_matrix(path, dtype, layout._replace(literal=literal))
+            reading = read_matrix(path, dtype, tried)
             if _digest(reading.matrix) == started_on:
-                kept = ", as this folder was started; a new one would read it otherwise" * literal
-                return reading._replace(taken=reading.taken + kept)
+                kept = ", as this folder was started; a new one would read it otherwise"
+                return reading._replace(taken=reading.taken + kept * tried.by_line)
     return read_matrix(path, dtype, layout)
 
 

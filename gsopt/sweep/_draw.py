@@ -164,7 +164,7 @@ class Ensemble:
                 array = as_finite(array, name, like(array, self.config.dtype))
                 arrays.append(array if name == "x" else self._padded(array))
             return arrays
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             where = f"m={cell.m}, n={cell.n}, s={cell.s}"
             raise ValueError(f"the generator failed at {where}: {describe(error)}") from error
 

@@ -153,7 +153,7 @@ def _enter(records: np.ndarray, solve: Callable[[], tuple[Any, float]], forgivin
     """Fill in some records. If it is `forgiving`, an error fails those trials and no more."""
     try:
         scores, records["seconds"] = solve()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         if not forgiving:
             raise
         advice = "; if it is not JAX code, set jit = false" * isinstance(

@@ -1,6 +1,5 @@
 """Reading a matrix from delimited text, and telling its header and row names from its numbers."""
 
-import csv
 import itertools
 import re
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gsopt.sweep._notation import Notation, is_numeric, number, separator_of, thousands_of
 from gsopt.sweep._text import open_text
 
 MAX_ENTRIES = 2**28
@@ -19,7 +19,11 @@ SAMPLE = 20
 TELLING_RUN = 8
 MISSING = re.compile(r"n/?a|null|none|missing|true|false|#.*", re.IGNORECASE)
 KEY_NAME = re.compile(r"(.*[\W_])?(id|index|row|no|unnamed: 0)\.?", re.IGNORECASE)
-SET_HEADER, SET_NAMES = "set matrix_header", "set matrix_row_names"
+SUMMARY_NAME = re.compile(
+    r"((grand|sub|col(umn)?) ?)?(totals?|sum|mean|average|all):?", re.IGNORECASE
+)
+SET_HEADER = "set matrix_header to true or false"
+SET_NAMES = "set matrix_row_names to true or false"
 
 
 class Layout(NamedTuple):
@@ -30,6 +34,8 @@ class Layout(NamedTuple):
     #: Take row names only under an empty corner, and drop an empty last column, as some
     #: folders of format 1 were started.
     literal: bool = False
+    #: Let each line have its own separator and each comma be decimal, as earlier folders did.
+    by_line: bool = False
 
 
 class Reading(NamedTuple):
@@ -41,16 +47,14 @@ class Reading(NamedTuple):
 class Line(NamedTuple):
     number: int
     text: str
+    notation: Notation = Notation()
 
     @property
     def delimiter(self) -> str:
-        unquoted = re.sub(r'"[^"]*"', "", self.text)
-        return next((mark for mark in ";\t,|" if mark in unquoted), " ")
+        return self.notation.separator_in(self.text)
 
     def fields(self) -> list[str]:
-        mark = self.delimiter
-        cells = next(csv.reader([self.text], delimiter=mark, skipinitialspace=True))
-        return [_with_point(cell.strip(), mark) for cell in cells]
+        return self.notation.fields(self.text)
 
     def cells(self) -> list[str]:
         """The fields, without the empty ones that a spreadsheet leaves at the end."""
@@ -61,24 +65,42 @@ class Line(NamedTuple):
 
 
 def read_text(path: Path, layout: Layout) -> Reading:
-    header, sample, doubts = _find_header(_lines(path), layout)
+    notation = Notation() if layout.by_line else Notation(_separator_of(path))
+    header, sample, doubts = _find_header(_lines(path, notation), layout)
     names = _has_row_names(header, sample, layout)
-    columns = len(sample[0].cells()) - names
+    labels = 0 if names else _text_column(sample, layout)
+    columns = len(sample[0].cells()) - (labels is not None)
     titled = layout.literal or layout.header is False  # then text above says nothing of the columns
     if header and header.delimiter == sample[0].delimiter and not titled:
         doubts += _check_widths(header, sample[0], names, layout)
 
     def body() -> Iterator[Line]:
-        return itertools.dropwhile(lambda line: line.number < sample[0].number, _lines(path))
+        lines = _lines(path, notation)
+        return itertools.dropwhile(lambda line: line.number < sample[0].number, lines)
 
-    matrix = _parse(body(), (_count_rows(path, sample, body(), columns), columns), names)
+    rows = _count_rows(path, sample, body(), columns)
+    if notation.separator and any(map(_has_inner_comma, body())):
+        thousands, doubtful = thousands_of((line.text for line in body()), notation.separator)
+        notation = notation._replace(thousands=thousands)
+        if doubtful and notation.separator != ",":
+            doubts.append(f"{doubtful!r} is read with a decimal comma but may mean thousands")
+    matrix, last = _parse(body(), (rows, columns), labels)
+    if labels is not None and SUMMARY_NAME.fullmatch(title := last.cells()[labels]):
+        doubts.append(
+            f"line {last.number} is read as data but is named {title!r}; remove a summary"
+        )
+    if header and SUMMARY_NAME.fullmatch(title := header.cells()[-1]):
+        doubts.append(f"the last column is read as data but is named {title!r}; remove a summary")
+    if not (header or layout.literal) and all(not line.fields()[-1] for line in sample):
+        doubts.append(f"column {len(sample[0].cells()) + 1} is empty and is left out")
     if layout.header is None and not header and _looks_like_names(matrix):
         doubts.append(f"line {sample[0].number} is read as data but may be a header; {SET_HEADER}")
     keyed = header and KEY_NAME.fullmatch(header.cells()[0])
     if layout.row_names is None and not names and (keyed or _looks_like_names(matrix.T)):
         doubts.append(f"column 1 is read as data but may be row names; {SET_NAMES}")
     above = f"line {header.number} as a header" if header else "no header"
-    taken = f", with {above} and {'column 1 as' if names else 'no'} row names"
+    named = "no" if labels is None else f"column {labels + 1} as"
+    taken = f", with {above} and {named} row names"
     return Reading(matrix, taken, tuple(doubts))
 
 
@@ -88,7 +110,7 @@ def _find_header(
     """The last line above the numbers, their first lines, and any doubt about where they start."""
     header, doubts = None, []
     for line in lines:
-        if any(_is_numeric(cell) for cell in line.cells()):
+        if any(is_numeric(cell) for cell in line.cells()):
             break
         header = line
     else:
@@ -123,6 +145,26 @@ def _has_row_names(header: Line | None, sample: list[Line], layout: Layout) -> b
     return all(map(_is_name, firsts))
 
 
+def _text_column(sample: list[Line], layout: Layout) -> int | None:
+    """The place of the one column of text, if there is one and it is not the first."""
+    rows = [line.cells() for line in sample]
+    if layout.by_line or layout.row_names is False or len(set(map(len, rows))) > 1 or len(rows) < 2:
+        return None
+    columns = enumerate(zip(*rows, strict=True))
+    found = [place for place, cells in columns if all(map(_is_name, cells))]
+    return found[0] if len(found) == 1 and found[0] else None
+
+
+def _separator_of(path: Path) -> str:
+    """Titles come first, so it goes by the later half of the first lines."""
+    texts = [line.text for line in itertools.islice(_lines(path, Notation()), 2 * SAMPLE)]
+    return separator_of(texts[len(texts) // 2 :])
+
+
+def _has_inner_comma(line: Line) -> bool:
+    return "," in line.text and (line.delimiter != "," or '"' in line.text)
+
+
 def _is_short(header: Line, row: Line) -> bool:
     return len(header.cells()) == len(row.cells()) - 1
 
@@ -151,10 +193,19 @@ def _count_rows(path: Path, sample: list[Line], body: Iterator[Line], columns: i
     return rows
 
 
-def _parse(body: Iterator[Line], shape: tuple[int, int], names: bool) -> np.ndarray:
+def _parse(
+    body: Iterator[Line], shape: tuple[int, int], labels: int | None
+) -> tuple[np.ndarray, Line]:
+    """The numbers without the column of `labels`, and their last line."""
     matrix = np.empty(shape)
     for row, line in enumerate(body):
-        cells = line.cells()[names:]
+        cells = line.cells()
+        if labels is not None and labels < len(cells):
+            label = cells.pop(labels)
+            if labels and is_numeric(label):
+                raise ValueError(
+                    f"column {labels + 1} holds text, but {label} in line {line.number}"
+                )
         if len(cells) != shape[1]:
             raise ValueError(
                 f"line {line.number} has {len(cells)} values, but the first has {shape[1]}"
@@ -162,16 +213,16 @@ def _parse(body: Iterator[Line], shape: tuple[int, int], names: bool) -> np.ndar
         try:
             matrix[row] = cells
         except ValueError:
-            values: list[Any] = [_number(cell) for cell in cells]
+            values: list[Any] = [number(cell) for cell in cells]
             if None in values:
                 column = values.index(None)
                 advice = f"; if it is a heading, {SET_HEADER}" * (row == 0)
-                advice += f"; if it is a row name, {SET_NAMES}" * (column + names == 0)
+                advice += f"; if it is a row name, {SET_NAMES}" * (column == 0 and labels is None)
                 fault = f"line {line.number} holds {cells[column]!r}, which is not a number"
                 raise ValueError(fault + advice) from None
             matrix = matrix.astype(complex, copy=False)
             matrix[row] = values
-    return matrix
+    return matrix, line
 
 
 def _looks_like_names(matrix: np.ndarray) -> bool:
@@ -185,45 +236,20 @@ def _looks_like_names(matrix: np.ndarray) -> bool:
     return len(first) >= TELLING_RUN or apart or np.allclose(steps, steps[0], rtol=0.01, atol=0)
 
 
-def _lines(path: Path) -> Iterator[Line]:
+def _lines(path: Path, notation: Notation) -> Iterator[Line]:
     # Only names can be in a legacy code page, and names are dropped.
     with open_text(path, errors="replace") as file:
-        for number, text in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
+        for place, text in enumerate(iter(lambda: file.readline(MAX_LINE), ""), 1):
             if len(text) == MAX_LINE:
-                raise ValueError(f"line {number} is past the limit of {MAX_LINE:,} characters")
+                raise ValueError(f"line {place} is past the limit of {MAX_LINE:,} characters")
             text = text.strip("\r\n\x1a ").replace("\u2212", "-")
             comment = text.startswith("# ")  # unlike a spreadsheet's #DIV/0!
             if re.search(r'[^\s,;|"]', text) and not comment:
-                yield Line(number, text)
-
-
-def _with_point(cell: str, delimiter: str) -> str:
-    """A decimal comma as a point. A cell like "1,200" stays, as it could mean thousands."""
-    if "," not in cell or "." in cell:
-        return cell
-    unclear = delimiter == "," and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)
-    return cell if unclear else cell.replace(",", ".")
-
-
-def _number(cell: str) -> complex | None:
-    """A real or complex number, as Python, MATLAB or R writes it."""
-    if re.search(r"\d\.? ?[ij]\)?$", cell):
-        cell = re.sub(r"i(\)?)$", r"j\1", cell.replace(" ", "").replace("+-", "-"))
-        kind: type = complex
-    else:
-        kind = float
-    try:
-        return kind(cell)
-    except ValueError:
-        return None
-
-
-def _is_numeric(cell: str) -> bool:
-    return _number(cell.replace(",", "")) is not None
+                yield Line(place, text, notation)
 
 
 def _is_name(cell: str) -> bool:
-    return any(map(str.isalpha, cell)) and not _is_numeric(cell) and not MISSING.fullmatch(cell)
+    return any(map(str.isalpha, cell)) and not is_numeric(cell) and not MISSING.fullmatch(cell)
 
 
 def _are_names(cells: list[str]) -> bool:

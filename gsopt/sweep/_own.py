@@ -30,7 +30,7 @@ def load_plugin(path: Any) -> dict[str, Callable[..., Any]]:
     module = sys.modules[MODULE] = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"plugin {path} does not load: {describe(error)}") from error
     return {name: value for name, value in vars(module).items() if callable(value)}
 

@@ -1,10 +1,12 @@
 """Sharing out a sweep's trials among cores and devices."""
 
 import itertools
+import threading
 from collections import deque
-from collections.abc import Generator, Iterator, Sized
+from collections.abc import Callable, Generator, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +16,7 @@ from gsopt.sweep._config import Config
 from gsopt.sweep._draw import Shape, assign_shapes
 from gsopt.sweep._kernel import Kernel
 from gsopt.sweep._machine import cores, memory
+from gsopt.sweep._own import OwnMethod
 from gsopt.sweep._records import NO_RECORDS
 from gsopt.sweep.instances import TRANSFORMS
 
@@ -28,6 +31,7 @@ CPU_BATCH, CPU_ENTRIES = 8, 1_500_000
 SHARED_ENTRIES = 2e8
 AHEAD = 16  # tasks in flight for each worker
 POLL_SECONDS = 0.1
+GRACE_SECONDS = 3  # for which a trial with a user's solver may still run once the sweep has ended
 
 
 class Task(NamedTuple):
@@ -101,11 +105,14 @@ class Runner:
         """
         tasks, pool = self.tasks(todo), ThreadPoolExecutor(self.workers)
         pending: deque[tuple[Kernel, Future[np.ndarray]]] = deque()
+        ended = threading.Event()
+        own = any(isinstance(method, OwnMethod) for method in self.config.methods)
+        work = partial(_abandonable, ended, self._records) if own else self._records
         try:
             while not stop:
                 for task in itertools.islice(tasks, AHEAD * self.workers - len(pending)):
                     kernel = self.kernels[self.kernel_of[task.cell]]
-                    pending.append((kernel, pool.submit(self._records, kernel, task)))
+                    pending.append((kernel, pool.submit(work, kernel, task)))
                 if not pending:
                     return
                 if not wait([pending[0][1]], POLL_SECONDS).done:
@@ -118,6 +125,7 @@ class Runner:
                 yield first.result()
             yield np.concatenate([NO_RECORDS, *(f.result() for _, f in pending if f.done())])
         finally:
+            ended.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _records(self, kernel: Kernel, task: Task) -> np.ndarray:
@@ -128,3 +136,19 @@ class Runner:
         exact = bound == "exact_support"
         records["success"] = records["exact_support"] if exact else records["rel_error"] < bound
         return records
+
+
+def _abandonable(ended: threading.Event, work: Callable[..., np.ndarray], *task: Any) -> np.ndarray:
+    """Python waits for a pool's threads at its exit, so code that may hang gets its own."""
+    result: Future[np.ndarray] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work(*task))
+        except BaseException as error:
+            result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not (wait([result], POLL_SECONDS).done or ended.is_set()):
+        pass
+    return result.result(GRACE_SECONDS)

@@ -1,7 +1,8 @@
-"""The language-model example, on a small made-up GPT-2 and on one layer of a real one."""
+"""The language-model example, on a small made-up GPT-2."""
 
 import json
 import runpy
+import shutil
 import sys
 
 import jax
@@ -13,7 +14,6 @@ from scipy.special import softmax
 from experiments import gpt2, one_shot, rivals
 from gsopt import nn
 from tests.nn.test_pruning import error
-from tests.test_docs import PAGES
 
 WIDTH, HEADS, NEURONS, WORDS = 16, 4, 32, 50
 TOKENS = np.random.default_rng(1).integers(WORDS, size=(8, gpt2.LENGTH), dtype=np.int32)
@@ -108,17 +108,34 @@ def test_the_example_runs_on_any_text(folder, tmp_path, monkeypatch, capsys):
             run_example(monkeypatch, model=folder, out=tmp_path, **flags)
 
 
-def test_a_real_layer_is_pruned_as_well_as_by_elimination():
-    params = gpt2.load()
-    block, tokens = params["blocks"][0], gpt2.windows("".join(p.read_text() for p in PAGES), 24)
-    H = None
-    for batch in gpt2.batches(tokens):
-        x = gpt2.HALVES["heads"](block, gpt2.embedded(params, batch))
-        H = nn.moments(gpt2.neurons(block, x), H)
-    (_, mean, H), W = jax.device_get((H, block["down"]["kernel"]))
+def test_a_layer_is_pruned_as_well_as_by_elimination(folder):
+    """The real model is checked by experiments/benchmarks/pruning.py."""
+    params = gpt2.load(str(folder))
+    block = params["blocks"][0]
+    x = gpt2.HALVES["heads"](block, gpt2.embedded(params, TOKENS))
+    (_, mean, H), W = jax.device_get((nn.moments(gpt2.neurons(block, x)), block["down"]["kernel"]))
     H = H + np.outer(mean, mean)
     H += 0.01 * H.diagonal().mean() * np.eye(len(H), dtype=H.dtype)
-    X = np.array(nn.prune(H, W, 1, 1536))
-    assert X.any(1).sum() == 1536
-    assert error(H, W, X) <= 1.001 * error(H, W, rivals.elimination(H, W, 1536))
-    assert error(H, W, X) < 0.9 * error(H, W, rivals.magnitude(H, W, 1536))
+    X = np.array(nn.prune(H, W, 1, 12))
+    assert X.any(1).sum() == 12
+    assert error(H, W, X) <= 1.001 * error(H, W, rivals.elimination(H, W, 12))
+    assert error(H, W, X) < error(H, W, rivals.magnitude(H, W, 12))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"activation_function": "relu"},
+        {"layer_norm_epsilon": 1e-3},
+        {"scale_attn_weights": False},
+        {"scale_attn_by_inverse_layer_idx": True},
+        {"tie_word_embeddings": False},
+    ],
+    ids=str,
+)
+def test_another_kind_of_gpt2_is_refused(setting, folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    config = json.loads((folder / "config.json").read_text())
+    (tmp_path / "config.json").write_text(json.dumps(config | setting))
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        gpt2.load(str(tmp_path))

@@ -7,7 +7,7 @@ from scipy import fft, sparse
 
 import gsopt
 from gsopt import Status, losses, operators
-from gsopt.solvers.subset import _recovery
+from gsopt.defaults import _recovery
 from tests.support import assert_lowers, error, instance, quietly, support_of
 
 A, B, X = instance(noise=0.02)

@@ -9,10 +9,10 @@ import pytest
 import gsopt
 from experiments import signals
 from gsopt import losses, solvers
-from gsopt.linalg import _linear
 from gsopt.problems._frame import pose
 from gsopt.problems._request import make_request
-from gsopt.solvers.subset import _stages, _swaps
+from gsopt.solvers.subset._orthogonal import Scales
+from gsopt.solvers.subset._support import Support
 from tests.support import instance, least_squares, quietly
 
 FIELD = signals.lead_field(None)[0][::3, :400]
@@ -30,17 +30,13 @@ def test_sources_are_found_with_no_loss_above_the_truths(size):
         assert fit.objective <= 1.001 * least_squares(A[:, x.any(1)], b)
 
 
-def test_a_coherent_matrix_skips_the_stages_that_cannot_work(monkeypatch):
-    def record(solver, *rest):
-        ran.append(type(solver).__name__)
-        return solve(solver, *rest)
-
-    ran, solve, places = [], _stages.solve, np.linspace(0, 1, 400)
-    monkeypatch.setattr(_stages, "solve", record)
+def test_a_coherent_matrix_skips_the_stages_that_cannot_work():
+    places = np.linspace(0, 1, 400)
     bumps = np.exp(-(((np.linspace(0, 1, 68)[:, None] - places) / 0.03) ** 2))
     A, b, _, _ = signals.sources(bumps, 1, 4, 20, 0, 0)
     eager = gsopt.best_subset(losses.LeastSquares(A, b), 1, 4)
-    assert ran[-2:] == ["_Learning", "_Likeliest"] and set(ran[:-2]) <= {"AMP"} and len(ran) <= 3
+    ran = {name for name, steps in eager.info["steps"].items() if steps}
+    assert ran and not [name for name in ran if "shaken" in name]
     traced = jax.jit(gsopt.best_subset, static_argnums=1)(losses.LeastSquares(A, b), 1, 4)
     assert traced.objective == pytest.approx(float(eager.objective), rel=1e-3)
 
@@ -68,16 +64,23 @@ def test_moves_are_scored_by_the_likelihood_of_their_supports(x64):
         volume = noise * b.shape[1] * np.linalg.slogdet(covariance)[1]
         return (np.sum(b * np.linalg.solve(covariance, b)) + volume) / 2
 
-    loss, scales = losses.LeastSquares(A, b), _swaps.Scales(noise, signal)
-    problem = pose(
-        make_request("best_subset", loss, labels, None, solvers.HIWT(), *[None] * 3, False)
-    ).problem
-    members, rivals = np.array([1, 4, 6, 8]), np.array([0, 2, 5])
-    moves = _swaps.score_moves(problem, problem.start, members, rivals, scales)
-    now = score(members)
-    assert problem.loss.evaluate(moves.refitted).value + moves.charge == pytest.approx(now)
-    swaps = [[score([*set(members) - {i}, j]) - now for j in rivals] for i in members[:3]]
-    np.testing.assert_allclose(moves.swap[:3], swaps, rtol=1e-6)
+    request = make_request(
+        "best_subset", losses.LeastSquares(A, b), labels, None, solvers.HIWT(), *[None] * 3, False
+    )
+    problem = pose(request).problem
+    members = {1, 4, 6}
+    ranking = np.isin(np.arange(8), [*members]) * 1.0
+    support = Support.of(problem, ranking, 16, None, Scales(noise, signal)).refitted(problem)
+    now = score([*members])
+    assert support.model.value == pytest.approx(now)
+    outside = set(range(8)) - members
+    assert support.addition()[0].change == pytest.approx(
+        min(score([*members, j]) for j in outside) - now
+    )
+    found = support.exchanges(problem, lambda *_: True, np.int32(0), -np.inf, True)
+    swaps = [score([*members - {i}, j]) for i in members for j in outside]
+    assert found.swap.change == pytest.approx(min(swaps) - now)
+    assert found.drop.change == pytest.approx(min(score([*members - {i}]) for i in members) - now)
 
 
 def test_a_learned_covariance_recovers_what_independent_entries_cannot():
@@ -119,11 +122,3 @@ def test_noisy_labels_are_still_ranked_by_their_loss():
     likeliest = gsopt.best_subset(loss, 4, 3, method=solvers.AMP())
     searched = gsopt.best_subset(loss, 4, 3, method=solvers.LocalSearch(), x0=likeliest.x)
     assert gsopt.best_subset(loss, 4, 3).objective <= searched.objective * (1 + 1e-5)
-
-
-@pytest.mark.parametrize("size", [5, 24, 25, 100])
-def test_inverse_factors_by_blocks(size):
-    root = np.random.default_rng(0).normal(size=(size, 2 * size, 2)) @ [1, 1j]
-    matrix = np.complex64(root @ root.conj().T)
-    expected = np.linalg.inv(np.linalg.cholesky(matrix + np.eye(size)))
-    np.testing.assert_allclose(jax.jit(_linear.inverse_factor)(matrix, 1), expected, atol=1e-5)

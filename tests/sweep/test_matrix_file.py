@@ -78,6 +78,42 @@ def test_an_ambiguous_file_is_doubted_until_a_key_settles_it(
         assert reading.matrix.shape == expected and not reading.doubts
 
 
+AMOUNTS = np.array([[1200.5, -30.25, 7.0], [-1234567.0, 0.5, 4000.0], [3.0, 2.0, 1.5]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "P01;P02,1200.5,-30.25,7\nP03,-1234567,0.5,4000\nP04,3,2,1.5\n",
+        "P01;P02\t1200.5\t-30.25\t7\nP03, P05\t-1234567\t0.5\t4000\nP04\t3\t2\t1.5\n",
+        '"1,200.50",(30.25),7\n"(1,234,567)",0.5,"4,000"\n3,2,1.5\n',
+        "1,200.50\t-30.25\t7\n-1,234,567\t0.5\t4,000\n3\t2\t1.5\n",
+        "1.200,5;(30,25);7\n-1.234.567;0,5;4.000\n3;2;1,5\n",
+        "1 200,5;-30,25;7\n-1 234 567;0,5;4 000\n3;2;1,5\n",
+        "a,site,b,c\n1200.5,Ely,-30.25,7\n-1234567,Rye,0.5,4000\n3,Wem,2,1.5\n",
+    ],
+)
+def test_numbers_as_people_save_them(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    reading = read_matrix(tmp_path / "a.csv", np.float64, Layout())
+    assert np.array_equal(reading.matrix, AMOUNTS) and not reading.doubts
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("a,1,5\nb,3,2\nTotal,4,7\n", "line 3 is read as data but is named 'Total'"),
+        ("a,b,Sum\n1,5,6\n3,2,5\n", "last column is read as data but is named 'Sum'"),
+        ("1,5,\n3,2,\n", "column 3 is empty"),
+        ("1,200;7\n3,400;2\n", "'1,200' is read with a decimal comma"),
+    ],
+)
+def test_what_may_not_be_meant_is_named(text, doubt, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    (found,) = read_matrix(tmp_path / "a.csv", np.float64, Layout()).doubts
+    assert doubt in found
+
+
 def write_huge_table(path):
     with path.open("wb") as file:
         file.write(TEXT.encode() * 100)

@@ -1,6 +1,8 @@
 """The user's own solvers and generators."""
 
 import csv
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +46,8 @@ def test_own_solvers_see_the_same_instances(more, tmp_path):
 def fails(A, b, groups, s, how):
     if s == 1:
         return in_numpy(A, b, groups, s)
+    if how == "exits":
+        sys.exit(0)
     if how == "raises":
         raise RuntimeError('=1+1, "no"\0\nsecond line')
     return {"nan": np.full(len(groups), np.nan), "short": np.zeros(3), "none": None}[how]
@@ -51,12 +55,13 @@ def fails(A, b, groups, s, how):
 
 def test_a_solver_that_fails_loses_that_trial_only(tmp_path, capsys):
     messages = {"raises": '=1+1, "no"', "nan": "NaN", "short": "shape (48,)", "none": "x must"}
+    messages["exits"] = "SystemExit"
     methods = [{"solver": fails, "jit": False, "how": how, "label": how} for how in messages]
     tables = config(3, {"m": 32, "s": [1, 2]}, method=methods)
-    assert [row["success"] for row in run(tables, tmp_path, figures=True)] == [1, 0] * 4
+    assert [row["success"] for row in run(tables, tmp_path, figures=True)] == [1, 0] * 5
     for row in trials(tmp_path):
         assert messages[row["method"]] in row["message"] if row["s"] == "2" else not row["message"]
-    assert capsys.readouterr().err.count("failed a trial") == 4
+    assert capsys.readouterr().err.count("failed a trial") == 5
     before = trials(tmp_path)
     run(tables, tmp_path)
     assert trials(tmp_path) == before
@@ -73,6 +78,23 @@ def test_a_compiled_solver_that_fails_does_not_end_the_sweep(tmp_path):
     rows = run(config(2, {"m": 32, "s": [1, 2]}, method=methods), tmp_path)
     assert [row["success"] for row in rows] == [0, 0, 1, 0]
     assert "set jit = false" in trials(tmp_path)[0]["message"]
+
+
+HANGING = """
+import os, signal, sys, time
+from tests.sweep.helpers import config, run
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def hangs(A, b, groups, s):
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(1000)
+run(config(1, {"m": 24, "s": 1}, method=[{"solver": hangs, "jit": False}]), sys.argv[1])
+"""
+
+
+def test_an_interrupt_ends_python_while_a_solver_hangs(tmp_path):
+    command = [sys.executable, "-c", HANGING, str(tmp_path)]
+    ended = subprocess.run(command, stderr=subprocess.PIPE, text=True, timeout=200)
+    assert "KeyboardInterrupt" in ended.stderr
 
 
 PLUGIN = """

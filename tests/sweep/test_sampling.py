@@ -88,3 +88,15 @@ def test_a_resumed_run_makes_the_same_choices():
 def test_it_soon_ends_where_there_is_nothing_to_narrow(middle):
     outcomes, _ = sampled(lambda levels: 1.0 * (levels < middle), 0)
     assert (outcomes != MISSING).sum() < 80
+
+
+def test_the_limit_counts_only_trials_that_may_be_drawn():
+    instance = {"n": 4000, "group_size": 1, "m": list(range(100, 2100, 100))}
+    tables = {
+        "instance": instance | {"s": {"start": 1, "stop": 2000, "step": 1}},
+        "run": {"sampling": "adaptive"},
+        "method": [{"solver": name} for name in ("OMP", "HTP", "HIWT")],
+    }
+    assert len(Config(tables).methods) == 3
+    with pytest.raises(ValueError, match="past the limit of 100,000,000"):
+        Config(tables | {"run": {"trials": 2000}})

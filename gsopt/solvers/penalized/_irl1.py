@@ -121,7 +121,7 @@ class IRL1(Reweighting):
     def _tangent(self, problem: Problem, state: Reweighted) -> Any:
         penalty, groups = problem.penalty, problem.groups
         if penalty.convex:  # screening reads each group's slope from its weight
-            return penalty._lasso(penalty._slope(problem.metric), groups)
+            return penalty._lasso(penalty._spread._slope(problem.metric), groups)
         return penalty._smoothed_tangent(state.anchor, groups, state.inner.smoothing)
 
     def _next_tol(self, problem: Problem, tol: Array, error: Array, inner: Any) -> Array:
@@ -181,7 +181,7 @@ def _first_lasso(problem: Problem, smoothing: Array) -> Run:
     Its slope is the penalty's at 0, or that of a chord where the tangent at 0 is vertical.
     """
     groups, penalty, size = problem.groups, problem.penalty, problem.typical_norm
-    chord = penalty._lasso(jnp.full(groups.count, penalty._profile(size) / size), groups)
+    chord = penalty._lasso(jnp.full(groups.count, penalty._spread._profile(size) / size), groups)
     lasso = select(smoothing > 0, chord, penalty.tangent(0 * problem.start.x, groups))
     ratio = problem.relative(jnp.where(problem.live & (lasso.weights < jnp.inf), lasso.weights, 0))
     tol = jnp.maximum(FIRST_GAP * jnp.minimum(ratio, 1), problem.tol)

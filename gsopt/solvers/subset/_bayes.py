@@ -131,6 +131,9 @@ class SBL(NoiseAware):
         width = mean.shape[1] * table.parts
         left = variances * jnp.maximum(1 - variances * _energies(white), eps(noise)) / table.parts
         bound = chance_gains(problem, problem.groups.sizes)
+        # The fitted variance has already taken off what noise alone would give, which matters
+        # where many right-hand sides make that most of the bound.
+        bound -= problem.groups.sizes * (1 - 1 / mean.shape[1])
         support = table.parts * _standing(table.groups, state.posterior) > bound
         return Belief(table.flat(mean), left.repeat(width), support, noise / table.parts)
 

@@ -25,6 +25,7 @@ class Selected(NamedTuple):
     support: Array
     #: The least that a drop or a swap would lose, in what a group may gain by chance.
     strength: Array
+    noise: Array  # its variance, in each real number of b
 
 
 class _State(NamedTuple):
@@ -58,7 +59,7 @@ class Stepwise(NoiseAware):
         loss: Any = problem.loss
         support = Support.of(problem, None, self.capacity)
         never = jnp.full_like(problem.tol, jnp.inf)
-        nothing = Selected(never, jnp.zeros_like(problem.live), 0 * problem.tol)
+        nothing = Selected(never, jnp.zeros_like(problem.live), 0 * problem.tol, never)
         records = jnp.full(len(support.packing.members) + 1, never)
         idle_rows = jnp.maximum(Table.of(problem).repeated_rows(), self.centred)
         rows = loss._rows() - idle_rows * loss.A._shared()[1]
@@ -91,7 +92,7 @@ class Stepwise(NoiseAware):
 
         strength = divide(jnp.minimum(drop.change, margin), unit * price)
         better = criterion < state.best.criterion - TIE
-        best = select(better, Selected(criterion, chosen, strength), state.best)
+        best = select(better, Selected(criterion, chosen, strength, 2 * unit), state.best)
         adding = ~(swapping | dropping)
         idle = jnp.where(better, 0, state.idle + adding)
         move = select(swapping, swap, select(dropping, drop, addition))

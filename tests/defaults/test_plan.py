@@ -1,0 +1,81 @@
+"""`gsopt.plan` and `Solution.info` tell what would run, and what did."""
+
+import jax
+import numpy as np
+import pytest
+
+import gsopt
+from gsopt import losses, penalties, solvers
+from gsopt.defaults._plan import TABLES, as_markdown
+from tests.support import compilations, instance
+from tests.test_docs import ROOT
+
+A, B, _ = instance(dtype=np.float32)
+LOSS = losses.LeastSquares(A, B)
+NOISE = np.float32(np.random.default_rng(1).normal(size=60))
+CALLS = {
+    "best_subset": {"s": 3},
+    "recover": {},
+    "penalized": {"penalty": penalties.GroupLasso(0.1)},
+    "constrained": {"penalty": penalties.GroupLog(), "budget": 0.01},
+}
+
+
+@pytest.mark.parametrize("kind", CALLS)
+def test_a_solve_runs_stages_of_its_plan(kind):
+    plan = gsopt.plan(LOSS, 4, **CALLS[kind])
+    fit = getattr(gsopt, kind)(LOSS, 4, **CALLS[kind])
+    assert list(fit.info["steps"]) == [stage.name for stage in plan.stages]
+    assert sum(fit.info["steps"].values()) == fit.steps
+    assert sum(fit.info["found"].values()) == 1
+    assert str(plan).startswith(f"{kind} for least squares, 60 x 120 in 30 groups")
+    assert plan.stages[0].reason in str(plan) and plan.stages[0].cost > A.size
+
+
+def test_no_stage_overruns_its_steps_and_effort_buys_more():
+    loss = losses.LeastSquares(A, NOISE)
+    steps = []
+    for method in (solvers.Auto(), solvers.Auto(effort=30)):
+        fit = gsopt.best_subset(loss, 4, 5, method=method)
+        for stage in gsopt.plan(loss, 4, 5, method=method).stages:
+            assert stage.steps is None or fit.info["steps"][stage.name] <= stage.steps
+        steps.append(fit.steps)
+    assert steps[0] < steps[1]
+
+
+def test_info_is_per_problem_under_vmap():
+    def solve(b):
+        return gsopt.best_subset(losses.LeastSquares(A, b), 4, 3)
+
+    batch = jax.vmap(solve)(np.stack([B, NOISE])).info
+    alone = solve(B).info
+    assert jax.tree.map(lambda field: field[0], batch) == alone
+    assert alone["found"]["greedy swaps"] and not alone["by_likelihood"]
+    assert batch["steps"]["greedy swaps"][1] > alone["steps"]["greedy swaps"]
+
+
+def test_a_named_method_is_one_stage():
+    method = solvers.OMP()
+    fit = gsopt.best_subset(LOSS, 4, 3, method=method)
+    assert [stage.name for stage in gsopt.plan(LOSS, 4, 3, method=method).stages] == ["OMP"]
+    assert fit.info["steps"] == {"OMP": fit.steps} and fit.info["found"] == {"OMP": True}
+
+
+def test_a_plan_for_a_new_s_compiles_nothing():
+    gsopt.plan(LOSS, 4, 3)
+    with compilations() as compiled:
+        gsopt.plan(LOSS, 4, 4)
+    assert not compiled
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="either s, or a penalty"):
+        gsopt.plan(LOSS, 4, 3, penalty=penalties.GroupLasso())
+    with pytest.raises(TypeError, match="concrete arguments"):
+        jax.jit(lambda b: gsopt.plan(losses.LeastSquares(A, b), 4, 3))(B)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_the_manual_holds_the_table_of_the_code(kind):
+    """`python -m experiments.stages` rewrites it."""
+    assert as_markdown(kind) in (ROOT / "docs/defaults.md").read_text()

@@ -31,8 +31,8 @@ class Pytree:
     _dataclass_options: ClassVar[dict[str, bool]] = {"eq": False}
 
     def __init_subclass__(cls) -> None:
-        dataclass: Any = dataclasses.dataclass(frozen=True, **cls._dataclass_options)(cls)
-        fields = dataclasses.fields(dataclass)
+        dataclasses.dataclass(frozen=True, **cls._dataclass_options)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
@@ -54,22 +54,24 @@ class Pytree:
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        return self._unchecked(**vars(self) | changes)
-
-    @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
-        node = object.__new__(cls)
-        vars(node).update(fields)
-        return node
-
-    def _acts_as(self, *bases: type) -> bool:
-        """Whether it is one of these, or of a subclass that redefines none of its methods."""
-        kind: type = type(self)
-        return any(_inherits_all(kind, base) for base in bases)
+        return unchecked(type(self), **vars(self) | changes)
 
     def _rules(self) -> Iterator[Rule]:
         """Conditions on traced fields: errors when concrete, a status under a trace."""
         yield from ()
+
+
+def unchecked(kind: type[T], /, **fields: Any) -> T:
+    """A `Pytree` of these fields, made without its constructor."""
+    node = object.__new__(kind)
+    vars(node).update(fields)
+    return node
+
+
+def acts_as(node: object, *bases: type) -> bool:
+    """Whether it is one of these, or of a subclass that redefines none of its methods."""
+    kind: type = type(node)
+    return any(_inherits_all(kind, base) for base in bases)
 
 
 @functools.lru_cache(1024)

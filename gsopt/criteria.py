@@ -42,7 +42,7 @@ class _Criterion(Pytree):
     def _limit(self, loss: Any, count: Array, width: Array, share: float = 0.5) -> Array:
         """`max_s`, or as many groups of average size as make up that share of the rows."""
         given = vars(self)["max_s"]
-        rows = loss._rows() if isinstance(loss, Loss) else vars(self)["rows"]
+        rows = loss.equation_count() if isinstance(loss, Loss) else vars(self)["rows"]
         usual = jnp.maximum(share * rows * count / width, 1)
         return jnp.minimum(usual if given is None else given, count).astype(jnp.int32)
 
@@ -78,7 +78,7 @@ class BIC(_Criterion):
         self, loss: Any, groups: Groups, point: Point, scale: Array, count: Array
     ) -> tuple[Array, Any]:
         """The score among `count` groups, and whether no larger s can be better."""
-        rows = loss._observations() if self.rows is None else self.rows
+        rows = loss.observation_count() if self.rows is None else self.rows
         support = groups.support(point.x)
         fit, exact = 2 * point.value, jnp.array(False)
         if isinstance(loss, LeastSquares | Tweedie):
@@ -118,7 +118,7 @@ class NoiseLevel(_Criterion):
     def _score(
         self, loss: Any, groups: Groups, point: Point, scale: Array, count: Array
     ) -> tuple[Array, Any]:
-        free = jnp.maximum(loss._observations() - groups.width(groups.support(point.x)), 1)
+        free = jnp.maximum(loss.observation_count() - groups.width(groups.support(point.x)), 1)
         spread = 2 / (9 * free)  # Wilson and Hilferty's normal approximation
         level = (
             self.noise**2

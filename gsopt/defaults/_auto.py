@@ -24,8 +24,8 @@ class Auto(Solver):
     effort: float = static(default=1.0)
 
     solves: ClassVar[tuple[str, ...]] = ("best_subset", "penalized", "constrained")
-    _max_steps: ClassVar[int] = 100_000
-    _restricts: ClassVar[bool] = True
+    step_limit: ClassVar[int] = 100_000
+    obeys_restrictions: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_range(self.effort, "effort", "[0, 1000]")
@@ -33,7 +33,7 @@ class Auto(Solver):
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
         reweights = kind == "constrained" and isinstance(loss, SquaredLoss)
-        if penalty is not None and not (reweights or penalty._has_prox):
+        if penalty is not None and not (reweights or penalty.has_prox):
             return "it needs a prox"
         return super().objection(kind, loss, penalty)
 

@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 
 from gsopt._tree import Pytree, select, static
 from gsopt.defaults._coherence import is_coherent
-from gsopt.inputs._checks import is_traced
+from gsopt.inputs._checks import is_traced, namespace_of
 from gsopt.linalg._loops import NO, NONE, cond, switch
 from gsopt.runtime._programs import compiled, fetch
 from gsopt.solution import MAX_STAGES, Names, Record
@@ -195,7 +195,7 @@ class Cascade(Solver):
         if stage.resumes:
             steps = steps * self.resumable(state.best)
         left = fetch(problem.max_steps) - fetch(state.spent)
-        xp: Any = jnp if is_traced((steps, left, state.done)) else np
+        xp = namespace_of((steps, left, state.done))
         return xp.minimum(steps, left) * ~fetch(state.done)
 
     def _run(self, solver: Solver, problem: Problem, steps: Any) -> Finding:
@@ -236,4 +236,5 @@ def _after(
     entries = jnp.where(verdict.replaced & (places == MAX_STAGES), place, entries)
     entries = jnp.where(places > MAX_STAGES, verdict.by_likelihood, entries)
     done = verdict.sure | ahead.empty(verdict.sound) & ~cut_short
+    entries = entries.astype(state.entries.dtype)
     return _State(verdict.best, entries, verdict.sound, state.stage, spent, done)

@@ -1,11 +1,13 @@
 """Whether most columns have a near copy, on which message passing and thresholding fail."""
 
-from typing import Any
+import typing
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gsopt.losses._base import Loss
+from gsopt.operators._columns import shared_map
 from gsopt.runtime._programs import compiled
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._orthogonal import is_squares, shared_groups
@@ -17,12 +19,12 @@ COHERENT = 0.9  # the correlation with a column of another group that makes it a
 
 @compiled
 def is_coherent(problem: Problem) -> Array:
-    loss: Any = problem.loss
+    loss = typing.cast(Loss, problem.loss)
     groups = shared_groups(problem)
     owners = groups.expand(jnp.arange(groups.count))
     ranks = jnp.cumsum(groups.expand(problem.live))
     if is_squares(problem):
-        loss = loss._replace(A=loss.A._shared()[0])
+        loss = loss._replace(A=shared_map(loss.A)[0])
     product = loss.hessian(problem.start.prediction)
 
     def row_of(column: Array) -> Array:

@@ -85,7 +85,7 @@ def _stands_apart(problem: Problem, point: Point, candidate: Candidate) -> Array
         chosen = support & ~problem.always
     if not isinstance(loss, ResidualLoss):
         return whole
-    spare = 1 - groups.width(support) / loss._rows()
+    spare = 1 - groups.width(support) / loss.equation_count()
     whole |= jnp.abs(point.value) <= (EXACT_ULPS * eps(point.x)) ** 2 * problem.loss_scale
     if candidate.decided is False:
         return whole
@@ -106,5 +106,5 @@ def _past_ranking(problem: Problem, point: Point, candidate: Candidate) -> Any:
     count = problem.live_count
     s = jnp.clip(problem.s, 1, count)
     chance = s * (1 + jnp.log(count / s)) + problem.groups.width(candidate.support) / 2
-    nats = point.value * loss._rows() / loss._observations()
+    nats = point.value * loss.equation_count() / loss.observation_count()
     return (nats < np.log(2)) | candidate.decided & (nats < chance)

@@ -1,6 +1,6 @@
 """A plan as a user reads it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def stages_of(method: Solver, problem: Problem, traits: Traits) -> tuple[Planned
 
 def _listed(table: list[Row], setting: Setting) -> tuple[PlannedStage, ...]:
     def planned(row: Row) -> PlannedStage:
-        steps: Any = int(whole(row.steps(setting)))
+        steps = int(whole(row.steps(setting)))
         cost = float(np.asarray(row.step_cost(setting)))
         condition = CONDITIONS[row.coherent(setting)]
         return PlannedStage(

@@ -1,5 +1,6 @@
 """The default for `recover`: a few Bayesian models, of which the likeliest stands."""
 
+import typing
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from gsopt.defaults._cascade import Cascade, Verdict
 from gsopt.defaults._table import Row, Setting, drawn_up
 from gsopt.defaults._traits import FEW
 from gsopt.linalg._loops import NO
-from gsopt.losses._base import DataTerm
+from gsopt.losses._base import DataTerm, Loss
+from gsopt.operators._columns import shared_map
 from gsopt.runtime._programs import fetch
 from gsopt.solvers.core._driver import Run, Task
 from gsopt.solvers.core._problem import Belief, Problem, Result
@@ -53,7 +55,7 @@ class RecoveryCascade(Cascade):
 
     @staticmethod
     def answer_of(task: Task, run: Run) -> Best:
-        solver: Any = task.solver
+        solver = typing.cast(BlindAMP | LearnedPrior | Stepwise, task.solver)
         nothing = _nothing(task.problem)
         if not isinstance(solver, Stepwise):
             return nothing._replace(model=solver.model(task.problem, run.state))
@@ -83,10 +85,10 @@ class RecoveryCascade(Cascade):
 
 
 def _nothing(problem: Problem) -> Best:
-    loss: Any = problem.loss
+    loss = typing.cast(Loss, problem.loss)
     zero = jnp.zeros_like(problem.start.x)
     nobody = jnp.zeros_like(problem.live)
-    noise = 2 * problem.loss_scale / loss._rows()
+    noise = 2 * problem.loss_scale / loss.equation_count()
     never = jnp.full_like(noise, jnp.inf)
     change = jnp.where(problem.gradient_scale > 0, never, 0)
     model = Model(Belief(zero, zero, nobody, noise), never, change, NO)
@@ -102,7 +104,7 @@ class Recovery(NoiseAware):
     _steered: ClassVar[bool] = True
 
     @classmethod
-    def _default_tol(cls, loss: DataTerm, dtype: Any) -> float:
+    def default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         return 1e-3
 
     def setting(self, problem: Problem) -> Setting:
@@ -120,7 +122,7 @@ class Recovery(NoiseAware):
 
 
 def _writes_out(at: Setting) -> bool:
-    rows, columns = at.problem.loss.A._shared()[0].shape
+    rows, columns = shared_map(at.problem.loss.A)[0].shape
     return rows * columns <= MOST_ENTRIES and min(rows, columns) <= LONGEST_SIDE
 
 

@@ -326,7 +326,7 @@ STAGES = [
         applies=lambda at: (
             _squares(at)
             and at.traits.passes_messages
-            and at.problem.loss.A._is_matrix
+            and at.problem.loss.A.is_matrix
             and at.traits.rows <= at.traits.columns
         ),
         solver=lambda at: VAMP(variances="separate", patience=1 + int(VAMP_PATIENCE * at.effort)),

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from gsopt.defaults._cascade import UNLIMITED, Stage
-from gsopt.inputs._checks import is_traced
+from gsopt.inputs._checks import namespace_of
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
 
@@ -75,7 +74,7 @@ def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
 
 
 def smaller(a: Any, b: Any) -> Any:
-    return (jnp if is_traced((a, b)) else np).minimum(a, b)
+    return namespace_of((a, b)).minimum(a, b)
 
 
 def larger(a: Any, b: Any) -> Any:

@@ -9,13 +9,15 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from gsopt.groups import Groups, size_profile
+from gsopt._tree import acts_as
+from gsopt.groups import Groups
+from gsopt.groups._layouts import narrowed, size_profile
 from gsopt.inputs._jaxprs import BLOCKED, ENTRYWISE
 from gsopt.losses import LeastSquares, Logistic, Quadratic
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
 from gsopt.losses._residual import ResidualLoss
-from gsopt.operators._columns import is_stored
+from gsopt.operators._columns import can_gather, is_stored
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._problem import STEP_OVERHEAD, Outlook
 from gsopt.solvers.subset._local import LARGEST_GROUP
@@ -31,6 +33,7 @@ FEW = 16  # rows or groups; message passing needs more
 PASSING_STEPS = 60
 THRESHOLDING_STEPS = 200
 LARGEST_SEARCH = 2048  # columns
+ONE_PROGRAM = 128  # up to so many columns, a compilation costs more than room for all would
 
 
 class Family(enum.Enum):
@@ -63,11 +66,11 @@ class Traits(NamedTuple):
     def of(cls, loss: DataTerm, groups: Groups, width: int, plain: bool) -> "Traits":
         """`plain` says that x is free of sign constraints, and its groups do not overlap."""
         A = loss.A
-        groups = groups._narrowed(width)
+        groups = narrowed(groups, width)
         rows = rounded(A.shape[0])
         columns = rounded(groups.n)
         stored = is_stored(A)
-        product = rows * columns * (1 + 5 * A._complex) if stored else A._cost
+        product = rows * columns * (1 + 5 * A.is_complex) if stored else A.product_cost
         small = rows * columns <= WRITTEN_OUT and not isinstance(loss, Function)
         return cls(
             family=_family_of(loss),
@@ -76,12 +79,12 @@ class Traits(NamedTuple):
             width=width,
             groups=rounded(groups.count),
             profile=size_profile(groups),
-            equal=groups._smallest == groups._largest,
+            equal=groups.smallest_size == groups.largest_size,
             product=loss.function.cost if isinstance(loss, Function) else product,
             stored=stored,
-            complex=A._complex,
-            fetched=stored or A._gathers or small,
-            quadratic=plain and loss._acts_as(LeastSquares, Quadratic) and not A._real_input,
+            complex=A.is_complex,
+            fetched=stored or can_gather(A) or small,
+            quadratic=plain and acts_as(loss, LeastSquares, Quadratic) and not A.takes_real_only,
         )
 
     @property
@@ -202,5 +205,6 @@ def outlook_for(traits: Traits, s: Any) -> Outlook:
     if s is None:
         return Outlook(traits.profile, traits)
     few = {bool(count <= greedy_limit(traits)) for count in s.flat}
-    capacity = capacity_for(traits.profile, int(s.max()))
+    most = traits.groups if traits.columns <= ONE_PROGRAM else int(s.max())
+    capacity = capacity_for(traits.profile, most)
     return Outlook(traits.profile, traits, capacity, few.pop() if len(few) == 1 else None)

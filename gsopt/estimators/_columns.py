@@ -11,7 +11,8 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from gsopt.groups import Groups, for_columns
+from gsopt.groups import Groups
+from gsopt.groups._partition import for_columns
 from gsopt.inputs._checks import hint
 from gsopt.inputs._names import columns_of, find, is_numbering
 

@@ -15,6 +15,7 @@ from gsopt.estimators._frames import (
     read_columns,
 )
 from gsopt.groups import Groups
+from gsopt.groups._layouts import owners_of
 
 MAX_LEVELS = 1000
 
@@ -54,7 +55,7 @@ class Factors(NamedTuple):
         ]
 
     def widened(self, groups: Groups) -> Groups:
-        owners = groups._spread(np.arange(groups.count))[self.sources]
+        owners = owners_of(groups)[self.sources]
         return Groups(owners)._replace(_names=groups.labels)
 
     def inputs_behind(self, used: np.ndarray) -> np.ndarray:

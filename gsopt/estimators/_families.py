@@ -1,5 +1,6 @@
 """What is predicted: amounts and classes. Each family gives the loss, its b, and predictions."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, cast
@@ -61,7 +62,9 @@ class Regression(RegressorMixin, _RowByRow):
     def _targets(self, sample: Sample) -> tuple[Any, np.ndarray]:
         check_choice(self.loss, "loss", LOSSES)
         b = check_array(sample.y, ensure_2d=False, dtype=float, input_name="y")
-        kind: Any = losses.Poisson if self.loss == "poisson" else losses.LeastSquares
+        kind: Callable[..., losses.Loss] = (
+            losses.Poisson if self.loss == "poisson" else losses.LeastSquares
+        )
         if self.loss == "huber":
             kind = partial(losses.Huber, delta=self.delta)
         elif self.loss in ("gamma", "tweedie"):

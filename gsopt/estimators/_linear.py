@@ -21,7 +21,9 @@ from gsopt.estimators import _folds
 from gsopt.estimators._columns import as_fitted, groups_from, inputs_behind, read_groups
 from gsopt.estimators._factors import Factors
 from gsopt.estimators._frames import DATE, DURATION, is_frame, selected
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._layouts import owners_of
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import as_count, check_choice, check_flag, enforce
 from gsopt.inputs._names import by_row, columns_of
 from gsopt.penalties import GroupLasso
@@ -159,11 +161,11 @@ class Linear(SelectorMixin, BaseEstimator):
         penalty = self.penalty or USUAL_PENALTY
         if always is None and self.group_weights is None:
             return penalty
-        penalty = penalty._for(groups, np.float64)
+        penalty = penalty.for_groups(groups, np.float64)
         own = penalty.weights
         weights = np.ones(groups.count) if own is None else np.asarray(own)
         if self.group_weights:
-            weights = weights * np.sqrt(np.bincount(groups._spread(np.arange(groups.count))))
+            weights = weights * np.sqrt(np.bincount(owners_of(groups)))
         return penalty._replace(weights=weights if always is None else np.where(always, 0, weights))
 
     def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Groups]:
@@ -201,7 +203,7 @@ class Linear(SelectorMixin, BaseEstimator):
         self.group_names_, self.group_support_ = names, support.copy()
         self.selected_groups_ = [name for name, used in zip(names, support, strict=True) if used]
         self.n_iter_ = int(fit.steps)
-        self._owners = groups._spread(np.arange(groups.count))
+        self._owners = owners_of(groups)
         return self
 
     def _has_outputs(self, y: np.ndarray) -> bool:

@@ -97,7 +97,7 @@ def time_and_event(y: Any) -> np.ndarray:
         raise ValueError(f"y must have two columns or fields, time and event, not shape {y.shape}")
     if not np.isfinite(y).all():
         raise ValueError("y holds NaN or inf; drop such rows")
-    coded: Any = np.isin(y, (0, 1)).all(0)
+    coded = np.asarray(np.isin(y, (0, 1)).all(0))
     if not coded.any():
         raise ValueError("y needs a column that is 1 or True for an event, and else 0 or False")
     return y if coded[1] else y[:, ::-1]

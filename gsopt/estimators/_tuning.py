@@ -17,6 +17,7 @@ from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._linear import Linear, Sample, parameters
 from gsopt.estimators._scoring import Fold
+from gsopt.groups._layouts import owners_of
 from gsopt.inputs._checks import check_choice
 from gsopt.problems._path import as_lams, lam_ratios
 from gsopt.runtime._progress import progress_bar
@@ -125,7 +126,7 @@ class Tuned(Linear):
         if self.standardize:
             return
         spreads = np.zeros(table.groups.count)
-        owners = table.groups._spread(np.arange(table.groups.count))
+        owners = owners_of(table.groups)
         np.maximum.at(spreads, owners, np.sqrt(table.variances(sample.weights)))
         varying = np.flatnonzero(spreads)
         if len(varying) and spreads.max() > WIDE_SCALES * spreads[varying].min():

@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -201,7 +202,7 @@ def check_range(value: Any, name: str, interval: str, whole: bool = False) -> No
     ):
         raise TypeError(f"{name} must be a {'whole' if whole else 'plain'} number, not {value!r}")
     low, high = map(float, interval[1:-1].split(","))
-    number: Any = value
+    number = float(value)
     above = number >= low if interval[0] == "[" else number > low
     below = number <= high if interval[-1] == "]" else number < high
     if not (above and below):
@@ -213,3 +214,8 @@ def hint(word: Any, choices: Collection[Any]) -> str:
     by_lower_case = {str(choice).lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     return f"; did you mean {by_lower_case[close[0]]!r}?" if close else ""
+
+
+def namespace_of(values: Any) -> ModuleType:
+    """NumPy for concrete values, as each eager `jnp` call on a new shape compiles."""
+    return jnp if is_traced(values) else np

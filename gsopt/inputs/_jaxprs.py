@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import typing
 from typing import Any
 
 import jax
@@ -42,7 +43,7 @@ def with_numbers_as_inputs(traced: Any) -> tuple[Any, list[Any]]:
     def lift_literal(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return atom
-        kind: Any = atom.aval
+        kind = typing.cast(jax.core.ShapedArray, atom.aval)
         if not (kind.shape or jnp.issubdtype(kind.dtype, jnp.inexact)):
             return atom
         return lift(np.asarray(atom.val, kind.dtype), atom)

@@ -67,7 +67,7 @@ class DataTerm(Pytree, abc.ABC):
         return False
 
     @property
-    def _has_dual(self) -> bool:
+    def has_dual(self) -> bool:
         """Whether `_fenchel_gap` works."""
         return False
 
@@ -88,10 +88,10 @@ class DataTerm(Pytree, abc.ABC):
 
     def hessian(self, prediction: Array) -> Callable[[Array], Array]:
         """The product with the loss's Hessian in x."""
-        curve = self._curve(prediction)
+        curve = self.hessian_in_prediction(prediction)
         return lambda v: self.A.adjoint(curve(self.A.apply(v)))
 
-    def _curve(self, prediction: Array) -> Callable[[Array], Array]:
+    def hessian_in_prediction(self, prediction: Array) -> Callable[[Array], Array]:
         """The product with its Hessian in u."""
         return jax.linearize(lambda u: self.value_and_slope(u)[1], prediction)[1]
 
@@ -99,7 +99,7 @@ class DataTerm(Pytree, abc.ABC):
         return jnp.zeros(self.A.shape[0], dtype)
 
     def _column_energies(self, dtype: Any) -> Array:
-        return self.A._energies(jnp.ones(self.A.shape[0], dtype))
+        return self.A.column_energies(jnp.ones(self.A.shape[0], dtype))
 
     def _centred(self) -> Self:
         """The same function of x, in a form that rounds less."""
@@ -177,9 +177,9 @@ class Loss(DataTerm):
         given = A
         A, b, offset = (without_wild_rows(part, weights) for part in (A, b, offset))
         A = as_operator(A, dtype)
-        if A._complex and not self._takes_complex:
+        if A.is_complex and not self._takes_complex:
             raise TypeError(f"A must be real for {type(self).__name__}")
-        b_dtype = np.result_type(dtype, np.complex64) if A._complex else like(b, dtype)
+        b_dtype = np.result_type(dtype, np.complex64) if A.is_complex else like(b, dtype)
         fields = {"A": A, "b": per_row(b, self._b_name, A.shape[0], b_dtype, self._takes_columns)}
         if weights is not None:
             weights = as_array(weights, "sample_weight")
@@ -227,7 +227,7 @@ class Loss(DataTerm):
         """The constant whose addition to u makes the loss least. Left out, it is searched for."""
 
         def slope(c: Array) -> Array:
-            return self._mean(self.slopes(u + c))
+            return self.weighted_mean(self.slopes(u + c))
 
         def too_narrow(reach: Array) -> Array:
             inside = (slope(-reach) > 0) | (slope(reach) < 0)
@@ -241,7 +241,7 @@ class Loss(DataTerm):
         raise TypeError(f"{type(self).__name__} has no dual")
 
     @property
-    def _has_dual(self) -> bool:
+    def has_dual(self) -> bool:
         return self.convex and type(self).conjugates is not Loss.conjugates
 
     def weigh(self, values: Any) -> Any:
@@ -256,16 +256,16 @@ class Loss(DataTerm):
         """b, as far as it says how large the fit is."""
         return self.b
 
-    def _rows(self) -> Array:
+    def equation_count(self) -> Array:
         """The number of real equations: those of weight 0 do not count."""
         counted = self.weigh(jnp.ones_like(self.b.real)) > 0
         return counted.sum().astype(self.b.real.dtype) * (1 + jnp.iscomplexobj(self.b))
 
-    def _observations(self) -> Array:
+    def observation_count(self) -> Array:
         """The number of real observations, with weights as repeats."""
         return self.weigh(jnp.ones_like(self.b.real)).sum() * (1 + jnp.iscomplexobj(self.b))
 
-    def _mean(self, values: Any) -> Any:
+    def weighted_mean(self, values: Any) -> Any:
         rows = len(self.b) if self.sample_weight is None else self.sample_weight.sum(0)
         return self.weigh(values).sum(0) / rows
 
@@ -303,7 +303,7 @@ class Loss(DataTerm):
 
     def _hessian_matrix(self, u: Array) -> Array:
         """The Hessian in x as a matrix, for a dense A and one b."""
-        return self._gram(self.A._matrix(), u)
+        return self._gram(self.A.as_matrix(), u)
 
     def _curvatures(self, u: Array) -> Array:
         u = self._profile(u)[0]
@@ -322,7 +322,7 @@ class Loss(DataTerm):
         return self.weigh(self.terms(u) + self.conjugates(dual) - (u * dual.conj()).real).sum()
 
     def _excess(self, u: Array) -> Array:
-        return jnp.abs(self._fenchel_gap(u, 0.0)) if self._has_dual else super()._excess(u)
+        return jnp.abs(self._fenchel_gap(u, 0.0)) if self.has_dual else super()._excess(u)
 
     @property
     def _has_a_level(self) -> bool:
@@ -357,14 +357,14 @@ class Loss(DataTerm):
         weights = np.ones(m, b.real.dtype) if self.sample_weight is None else self.sample_weight
         return self._replace(A=Dense(A), b=b, offset=offset, sample_weight=extended(weights, rows))
 
-    def _row_weights(self) -> Array:
+    def weights_by_row(self) -> Array:
         return self.weigh(jnp.ones(len(self.b), self.b.real.dtype))
 
     def _column_energies(self, dtype: Any) -> Array:
-        return self.A._energies(self._row_weights())
+        return self.A.column_energies(self.weights_by_row())
 
     def _centred(self) -> Self:
-        return self._replace(A=centred(self.A, self._row_weights())) if self.intercept else self
+        return self._replace(A=centred(self.A, self.weights_by_row())) if self.intercept else self
 
 
 def _as_offset(given: Any, b: Any) -> Any:

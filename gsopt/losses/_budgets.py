@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gsopt._tree import unchecked
 from gsopt.linalg._numerics import divide, eps, find_root, inner, power
 from gsopt.losses._base import DataTerm
 from gsopt.losses._residual import LeastSquares
@@ -28,7 +29,7 @@ class Ball(NamedTuple):
         """
         if isinstance(loss, LeastSquares):
             return cls(loss, power(jnp.maximum(2 * budget, 0), 0.5))
-        residual = loss._residual(u)
+        residual = loss.residual_at(u)
 
         def overshoot(share: Array) -> Array:
             return loss.weigh(loss._phi(share * jnp.abs(residual) ** 2)).sum() - budget
@@ -42,8 +43,13 @@ class Ball(NamedTuple):
         room = share * inner(weights * residual, residual) - divide(
             2 * overshoot(share), trust.max()
         )
-        squares = LeastSquares._unchecked(
-            A=loss.A, b=loss.b, sample_weight=weights, intercept=loss.intercept, offset=None
+        squares = unchecked(
+            LeastSquares,
+            A=loss.A,
+            b=loss.b,
+            sample_weight=weights,
+            intercept=loss.intercept,
+            offset=None,
         )
         return cls(squares, power(jnp.maximum(room, 0), 0.5))
 
@@ -76,7 +82,7 @@ class Overshoot(LeastSquares):
     radius: Any = 0.0
 
     def value_and_slope(self, u: Array) -> tuple[Array, Array]:
-        residual = Ball(self, self.radius).overshoot(self._residual(u))
+        residual = Ball(self, self.radius).overshoot(self.residual_at(u))
         return inner(self.weigh(residual), residual) / 2, self.weigh(residual)
 
 

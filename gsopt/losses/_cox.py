@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt._tree import Rule, static
-from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced
+from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced, namespace_of
 from gsopt.inputs._names import by_row
 from gsopt.linalg._numerics import dot
 from gsopt.losses._base import Loss, per_row
@@ -33,7 +33,7 @@ class RiskSets(NamedTuple):
 
     @classmethod
     def of(cls, time: Any, events: Any, strata: Any) -> "RiskSets":
-        xp: Any = jnp if is_traced((time, events, strata)) else np
+        xp = namespace_of((time, events, strata))
         time, events = xp.asarray(time), xp.asarray(events)
         keys = [events, -time] + ([] if strata is None else [xp.asarray(strata)])
         order = xp.lexsort(keys)
@@ -132,7 +132,7 @@ class Cox(Loss):
 
     def terms(self, u: Array) -> Array:
         """For an event, minus the log of its share of the hazard at risk."""
-        risk, weights = self._risk, self._row_weights()
+        risk, weights = self._risk, self.weights_by_row()
         level = jnp.where(weights > 0, lax.stop_gradient(u), jnp.nan)
         middle = (jnp.nanmax(level) + jnp.nanmin(level)) / 2  # leaves exp the most room
         u = jnp.where(weights > 0, u - middle, 0)
@@ -151,9 +151,9 @@ class Cox(Loss):
         return jax.value_and_grad(self._total)(self._with_offset(u))
 
     def _gram(self, A: Array, u: Array) -> Array:
-        return dot(jax.vmap(self._curve(u))(A.T), A)
+        return dot(jax.vmap(self.hessian_in_prediction(u))(A.T), A)
 
-    def _observations(self) -> Array:
+    def observation_count(self) -> Array:
         """The events, as Volinsky and Raftery count them for BIC."""
         return self.weigh(self.b).sum()
 
@@ -161,7 +161,7 @@ class Cox(Loss):
         return is_monotone(self, x, u, scale)
 
     def _centred(self) -> Self:
-        return self._replace(A=centred(self.A, self._row_weights()))
+        return self._replace(A=centred(self.A, self.weights_by_row()))
 
     def _padded(self, rows: int, columns: int) -> Self:
         longer = super()._padded(rows, columns)

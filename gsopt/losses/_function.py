@@ -36,4 +36,4 @@ class Function(DataTerm):
 
     def _column_energies(self, dtype: Any) -> Array:
         still = lax.stop_gradient(self)
-        return balanced_diagonal(still._curve(still.start), jnp.asarray(still.start))
+        return balanced_diagonal(still.hessian_in_prediction(still.start), jnp.asarray(still.start))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit, xlogy
 
-from gsopt._tree import Rule, static
+from gsopt._tree import Rule, acts_as, static, unchecked
 from gsopt.inputs._checks import check_range, is_traced
 from gsopt.linalg._loops import while_loop
 from gsopt.linalg._numerics import dot, eps, find_root
@@ -27,7 +27,7 @@ class Likelihood(Loss):
 
     @property
     def _has_curvatures(self) -> bool:
-        return self._acts_as(Logistic, Poisson, _Deviance, Tweedie)
+        return acts_as(self, Logistic, Poisson, _Deviance, Tweedie)
 
     @abc.abstractmethod
     def _margins(self, u: Array) -> Array:
@@ -62,27 +62,29 @@ class Logistic(Likelihood):
         return self.offset is not None
 
     @property
-    def _signs(self) -> Array:
+    def label_signs(self) -> Array:
         return 2 * jnp.asarray(self.b > 0, self.b.dtype) - 1 + 0 * self.b  # keeps a NaN label NaN
 
     def terms(self, u: Array) -> Array:
-        return jax.nn.softplus(-self._signs * u)
+        return jax.nn.softplus(-self.label_signs * u)
 
     def slopes(self, u: Array) -> Array:
-        return -self._signs * jax.nn.sigmoid(-self._signs * u)
+        return -self.label_signs * jax.nn.sigmoid(-self.label_signs * u)
 
     def conjugates(self, slopes: Array) -> Array:
-        miss = jnp.clip(-self._signs * slopes, 0, 1)
+        miss = jnp.clip(-self.label_signs * slopes, 0, 1)
         return xlogy(miss, miss) + xlogy(1 - miss, 1 - miss)
 
     def best_intercept(self, u: Array) -> Array:
-        odds = logit(self._mean((self._signs + 1) / 2))
-        bracket, guess = (odds - u.max(), odds - u.min()), odds - self._mean(u)
+        odds = logit(self.weighted_mean((self.label_signs + 1) / 2))
+        bracket, guess = (odds - u.max(), odds - u.min()), odds - self.weighted_mean(u)
         # The slope bends no faster than it rises, so a Newton step leaves less than its square.
-        return find_root(lambda c: self._mean(self.slopes(u + c)), *bracket, guess, eps(u) ** 0.5)
+        return find_root(
+            lambda c: self.weighted_mean(self.slopes(u + c)), *bracket, guess, eps(u) ** 0.5
+        )
 
     def _margins(self, u: Array) -> Array:
-        return self._signs * u
+        return self.label_signs * u
 
     def _miss_chances(self, u: Array) -> Array:
         return jax.nn.sigmoid(-self._margins(u)) * self.weigh(self._margins(u) <= 0).any()
@@ -118,7 +120,7 @@ class Poisson(Likelihood):
         return jnp.where(self.b > 0, 1, jnp.exp(u))
 
     def _levelled(self) -> Loss:
-        return _Deviance._unchecked(**vars(self)) if self._acts_as(Poisson) else self
+        return unchecked(_Deviance, **vars(self)) if acts_as(self, Poisson) else self
 
 
 class _Deviance(Poisson):
@@ -198,7 +200,9 @@ class Tweedie(Likelihood):
         return -u
 
     def _miss_chances(self, u: Array) -> Array:
-        return jnp.where(self.b > 0, 1, (jnp.exp(u) / self._mean(self.b)) ** (2 - self.power))
+        return jnp.where(
+            self.b > 0, 1, (jnp.exp(u) / self.weighted_mean(self.b)) ** (2 - self.power)
+        )
 
 
 def _box_cox(log: Array, exponent: float) -> Array:
@@ -243,8 +247,8 @@ class Multinomial(Likelihood):
     def _has_a_level(self) -> bool:
         return self.offset is not None
 
-    def _observations(self) -> Array:
-        return self._row_weights().sum()
+    def observation_count(self) -> Array:
+        return self.weights_by_row().sum()
 
     def terms(self, u: Array) -> Array:
         return -self.b * jax.nn.log_softmax(u)
@@ -259,13 +263,15 @@ class Multinomial(Likelihood):
     def best_intercept(self, u: Array) -> Array:
         def newton(loss: Multinomial, u: Array, c: Array) -> Array:
             chances = jax.nn.softmax(u + c)
-            mean = loss._mean(chances)
+            mean = loss.weighted_mean(chances)
             bend = (
                 jnp.diag(mean + 10 * eps(u))
-                - dot(loss.weigh(chances).T, chances) / loss._observations()
+                - dot(loss.weigh(chances).T, chances) / loss.observation_count()
             )
             # Adding ones fixes the intercepts' sum, which the loss does not.
-            return jnp.linalg.solve(lax.stop_gradient(bend + 1 / len(c)), loss._mean(loss.b) - mean)
+            return jnp.linalg.solve(
+                lax.stop_gradient(bend + 1 / len(c)), loss.weighted_mean(loss.b) - mean
+            )
 
         fixed, at = lax.stop_gradient((self, u))
 
@@ -275,7 +281,7 @@ class Multinomial(Likelihood):
             size = jnp.abs(move).max()
             return c + move * jnp.where(size > 0.1, jnp.log1p(size) / size, 1), size, count + 1
 
-        start = jnp.log(fixed._mean(fixed.b)) - fixed._mean(at)
+        start = jnp.log(fixed.weighted_mean(fixed.b)) - fixed.weighted_mean(at)
         first: tuple[Array, ...] = (start - start.mean(), jnp.ones((), u.dtype), jnp.int32(0))
         small = eps(u) ** 0.5
         c = while_loop(lambda state: (state[1] > small) & (state[2] < 50), step, first)[0]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from gsopt._tree import unchecked
 from gsopt.losses._base import Loss
 
 GROSS = 300  # an entry of b is gross if it is this many times the size of most
@@ -25,7 +26,7 @@ class Levelled(Loss):
     def of(cls, loss: Loss, bend: Any) -> Any:
         """`bend` is the size of residual from which the loss is straight."""
         usual = bend + jnp.quantile(jnp.abs(loss.b), 0.5, method="higher")
-        return cls._unchecked(**vars(loss), reach=jnp.where(usual > 0, GROSS * usual, jnp.inf))
+        return unchecked(cls, **vars(loss), reach=jnp.where(usual > 0, GROSS * usual, jnp.inf))
 
     @property
     @abc.abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from gsopt._tree import acts_as
 from gsopt.inputs._checks import as_array, as_finite, enforce, float_dtype
 from gsopt.inputs._names import columns_of, in_order
 from gsopt.linalg._loops import while_loop
@@ -57,7 +58,7 @@ class Quadratic(LeastSquares):
 
     @property
     def _plain(self) -> bool:
-        return self._acts_as(Quadratic)
+        return acts_as(self, Quadratic)
 
     def _constant(self) -> Array:
         return -inner(self.weigh(jnp.asarray(self.b)), jnp.asarray(self.b)) / 2
@@ -106,7 +107,7 @@ def compressed(loss: LeastSquares) -> LeastSquares:
     It squares the condition number, which only float64 can afford.
     """
     b = centre(loss.b, loss.sample_weight) if loss.intercept else loss.b
-    root = _square_root(*moments(loss.A, loss._row_weights(), loss.intercept, b))
+    root = _square_root(*moments(loss.A, loss.weights_by_row(), loss.intercept, b))
     unexplained = (loss.weigh(b) * b).sum(0) - (root.b**2).sum(0)
     A = jnp.pad(root.A, ((0, 1), (0, 0)))
     b = jnp.concatenate([root.b, jnp.sqrt(jnp.maximum(unexplained, 0))[None]])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._tree import static
+from gsopt._tree import acts_as, static
 from gsopt.groups import Groups
 from gsopt.inputs._checks import check_range
 from gsopt.linalg._numerics import centre, dot, find_root, inner, power, squared
@@ -40,7 +40,7 @@ class ResidualLoss(Loss):
     def terms(self, u: Array) -> Array:
         return self._cost(u - self.b)
 
-    def _residual(self, u: Array) -> Array:
+    def residual_at(self, u: Array) -> Array:
         return u + self._intercept_at(u) - self.b
 
     def _shrink_residual(self, residual: Array, step: Array) -> Array:
@@ -58,7 +58,7 @@ class ResidualLoss(Loss):
 
     def best_intercept(self, u: Array) -> Array:
         def slope(c: Array) -> Array:
-            return self._mean(self.slopes(u + c))
+            return self.weighted_mean(self.slopes(u + c))
 
         # The search is as fine as its bracket is narrow, so gross entries widen it only if need be.
         usual, whole = self._ordinary_b - u, self.b - u
@@ -123,27 +123,27 @@ class LeastSquares(SquaredLoss):
     @property
     def _plain(self) -> bool:
         """Whether its Hessian in u is the weights alone, which a subclass's need not be."""
-        return self._acts_as(LeastSquares) and not self.intercept
+        return acts_as(self, LeastSquares) and not self.intercept
 
     @property
     def _has_curvatures(self) -> bool:
-        return self._acts_as(LeastSquares)
+        return acts_as(self, LeastSquares)
 
     def _intercept_of(self, x: Array) -> Array:
         if not (self.intercept and self._has_curvatures and is_tall(self.A)):
             return super()._intercept_of(x)
-        weights = self._row_weights()  # so one pass over A serves all points of a path
-        return self._mean(self.b) - dot(self.A.adjoint(weights / weights.sum()), x)
+        weights = self.weights_by_row()  # so one pass over A serves all points of a path
+        return self.weighted_mean(self.b) - dot(self.A.adjoint(weights / weights.sum()), x)
 
-    def _curve(self, prediction: Array) -> Any:
-        return self.weigh if self._plain else super()._curve(prediction)
+    def hessian_in_prediction(self, prediction: Array) -> Any:
+        return self.weigh if self._plain else super().hessian_in_prediction(prediction)
 
     def _total(self, u: Array) -> Array:
         residual = u - self.b
         return inner(self.weigh(residual), residual) / 2
 
     def best_intercept(self, u: Array) -> Array:
-        return self._mean(self.b - u)
+        return self.weighted_mean(self.b - u)
 
     def conjugates(self, slopes: Array) -> Array:
         return (slopes.conj() * (self.b + slopes / 2)).real
@@ -206,7 +206,7 @@ class LrNorm(ResidualLoss):
         return u - jnp.clip(u - self.b, -step, step) if self.r == 1 else super()._prox(u, step)
 
     def _levelled(self) -> Any:
-        return _LevelledSizes.of(self, 0) if self._acts_as(LrNorm) and self.r == 1 else self
+        return _LevelledSizes.of(self, 0) if acts_as(self, LrNorm) and self.r == 1 else self
 
     def _counted(self) -> Array:
         """Rows of weight 0 do not count, and repeating a row does not change a maximum."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._tree import Rule
+from gsopt._tree import Rule, acts_as
 from gsopt.inputs._checks import as_parameter
 from gsopt.inputs._closures import as_pytree
 from gsopt.linalg._loops import NO, iterate
@@ -50,7 +50,7 @@ class Huber(ScaledLoss):
         return (slopes.conj() * (self.b + slopes / 2)).real
 
     def _levelled(self) -> Any:
-        plain = self._acts_as(Huber) and not jnp.iscomplexobj(self.b)
+        plain = acts_as(self, Huber) and not jnp.iscomplexobj(self.b)
         return _LevelledHuber.of(self, self.delta) if plain else self
 
 
@@ -72,13 +72,16 @@ class NonconvexLoss(SquaredLoss):
 
         def step(state: _Shift) -> _Shift:
             residual = misfit - state.centre
-            pulls, total = fixed._trust(residual) * residual, fixed._mean(fixed._trust(residual))
-            move, spread = (divide(fixed._mean(p), total) for p in (pulls, jnp.abs(pulls)))
+            pulls, total = (
+                fixed._trust(residual) * residual,
+                fixed.weighted_mean(fixed._trust(residual)),
+            )
+            move, spread = (divide(fixed.weighted_mean(p), total) for p in (pulls, jnp.abs(pulls)))
             moving = jnp.abs(move) > 2 * eps(u) * (jnp.abs(state.centre) + spread)
             return _Shift(state.centre + move, ~moving.any())
 
         root = iterate(step, _Shift(fixed._median(misfit), NO), MEAN_SHIFTS)[0].centre
-        return with_implicit_derivative(lambda c: self._mean(self.slopes(u + c)), root)
+        return with_implicit_derivative(lambda c: self.weighted_mean(self.slopes(u + c)), root)
 
 
 class Cauchy(NonconvexLoss, ScaledLoss):

@@ -27,7 +27,7 @@ def is_separated(loss: Any, x: Array, u: Array, scale: Array) -> Array:
     c = loss._intercept_at(u)
     counted, chances = loss.weigh(jnp.ones_like(u)) > 0, loss._miss_chances(loss._profile(u)[0])
     held = counted & ~(chances < SATURATED)
-    unit = lax.rsqrt(loss._row_weights().sum()) * loss.intercept
+    unit = lax.rsqrt(loss.weights_by_row().sum()) * loss.intercept
 
     def margins(z: Array) -> Array:
         constant = unit * z[x.size :].reshape(c.shape)
@@ -56,7 +56,7 @@ def is_monotone(loss: Any, x: Array, u: Array, scale: Array) -> Array:
         step = conjugate_gradients(
             lambda v: scale * curve(scale * v), slope, eps(x) ** 0.5 * norm(slope)
         )
-        weights = loss._row_weights()
+        weights = loss.weights_by_row()
         shift = jnp.where(weights > 0, loss.A.apply(scale * step), jnp.nan)
         gain = dot(step, slope) * (weights > 0).sum() / weights.sum()
         return (jnp.nanmax(shift) - jnp.nanmin(shift) > LONG_STEP) & (gain < LITTLE_GAIN)

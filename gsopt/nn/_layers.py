@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt.groups import Groups, count_rule, keep_largest
+from gsopt.groups import Groups
+from gsopt.groups._projection import count_rule, keep_largest
 from gsopt.inputs._checks import (
     arrays_of,
     as_array,

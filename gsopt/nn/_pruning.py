@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import as_array, as_count, as_finite, check_range, enforce, float_dtype
 from gsopt.inputs._slices import find_cuts, locator
 from gsopt.linalg._loops import iterate

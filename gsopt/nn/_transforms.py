@@ -83,15 +83,15 @@ def _prox(leaves: list[Array], cuts: list[Cut], penalty: Any, steps: Any) -> Non
         raise TypeError(f"penalty must be like gsopt.penalties.GroupLasso(lam), not {penalty!r}")
     norms = group_norms(leaves, cuts)
     singles = Groups(1, len(norms))
-    penalty, steps = penalty._for(singles, norms.dtype), jnp.asarray(steps, norms.dtype)
-    if penalty._radial:  # then the norms are all that the prox needs
-        rescale(leaves, cuts, divide(penalty._prox(norms, singles, steps), norms))
+    penalty, steps = penalty.for_groups(singles, norms.dtype), jnp.asarray(steps, norms.dtype)
+    if penalty.is_radial:  # then the norms are all that the prox needs
+        rescale(leaves, cuts, divide(penalty.proximal_step(norms, singles, steps), norms))
         return
     parts = [cut.rows(leaves[cut.leaf]) for cut in cuts]
     table = jnp.concatenate(parts, axis=1)
     if jnp.iscomplexobj(table):
         raise ValueError(NOT_RADIAL)
-    table = penalty._prox(table.ravel(), Groups(table.shape[1], table.size), steps).reshape(
+    table = penalty.proximal_step(table.ravel(), Groups(table.shape[1], table.size), steps).reshape(
         table.shape
     )
     ends = np.cumsum([part.shape[1] for part in parts])[:-1]
@@ -165,7 +165,7 @@ def proximal_adam(
         for name, cuts in sets.items():
             shared = totals(each, cuts, lambda moment: moment)
             shared /= sum(params[cut.leaf].size for cut in cuts) / len(shared)
-            if not getattr(penalties[name], "_separable", True):
+            if not getattr(penalties[name], "is_separable", True):
                 shared = jnp.full_like(shared, shared.mean())  # to compare groups in one metric
             steps[name] = length(shared)
             for cut in cuts:

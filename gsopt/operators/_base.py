@@ -55,35 +55,26 @@ class Operator(Pytree, abc.ABC):
         """A^H r, for a vector r."""
 
     @property
-    def _complex(self) -> bool:
+    def is_complex(self) -> bool:
         """Whether it maps real vectors to complex ones."""
         return False
 
     @property
-    def _real_input(self) -> bool:
+    def takes_real_only(self) -> bool:
         """Whether it is defined on real vectors only, though its values are complex."""
         return False
 
     @property
-    def _is_matrix(self) -> bool:
-        """Whether `_matrix` works."""
+    def is_matrix(self) -> bool:
+        """Whether `as_matrix` works."""
         return False
 
     @property
-    def _gathers(self) -> bool:
-        """Whether `_columns` works."""
-        return self._is_matrix
-
-    @property
-    def _cost(self) -> int:
+    def product_cost(self) -> int:
         """About the time of a product, in entries of a dense matrix."""
         return TRANSFORM_COST * sum(self.shape)
 
-    def _shared(self) -> tuple["Operator", int]:
-        """The map of one right-hand side, and how many places of x share each of its columns."""
-        return self, 1
-
-    def _matrix(self) -> Array:
+    def as_matrix(self) -> Array:
         """The map as a real matrix."""
         raise TypeError(f"{type(self).__name__} is not stored as a matrix")
 
@@ -94,14 +85,14 @@ class Operator(Pytree, abc.ABC):
         """
         rows, columns = self.shape
         runs = jnp.take(
-            self._matrix().reshape(rows, -1, run), indices[::run] // run, 1, mode="clip"
+            self.as_matrix().reshape(rows, -1, run), indices[::run] // run, 1, mode="clip"
         )
         return runs.reshape(rows, -1) * (indices < columns)
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         """Each column's weighted sum of squares. They only scale steps, so an estimate will do."""
         rows, columns = self.shape
-        dtype = jnp.result_type(weights, 1j) if self._complex else weights.dtype
+        dtype = jnp.result_type(weights, 1j) if self.is_complex else weights.dtype
         if columns <= EXACT_NORMS:
 
             def energy(column: Array) -> Array:
@@ -115,7 +106,7 @@ class Operator(Pytree, abc.ABC):
             return total + jnp.abs(self.adjoint(jnp.sqrt(weights) * probe)) ** 2 / PROBES
 
         found = fori_loop(0, PROBES, add_probe, jnp.zeros(columns, weights.dtype))
-        found *= 1 + self._real_input
+        found *= 1 + self.takes_real_only
         # Columns within the estimate's error of the mean get the mean, so that noise favours none.
         ratio = divide(found, found.mean(), 1)
         return jnp.where((ratio > np.exp(-1.2)) & (ratio < np.exp(1)), found.mean(), found)
@@ -135,8 +126,8 @@ class Adjoint(Operator):
         return self.inner.shape[1], self.inner.shape[0]
 
     @property
-    def _complex(self) -> bool:
-        return self.inner._complex and not self.inner._real_input
+    def is_complex(self) -> bool:
+        return self.inner.is_complex and not self.inner.takes_real_only
 
     def apply(self, x: Array) -> Array:
         return self.inner.adjoint(x)
@@ -154,12 +145,14 @@ class Product(Operator):
         return self.outer.shape[0], self.inner.shape[1]
 
     @property
-    def _complex(self) -> bool:
-        return self.outer._complex or self.inner._complex
+    def is_complex(self) -> bool:
+        return self.outer.is_complex or self.inner.is_complex
 
     @property
-    def _real_input(self) -> bool:
-        return self.inner._real_input or (self.outer._real_input and not self.inner._complex)
+    def takes_real_only(self) -> bool:
+        return self.inner.takes_real_only or (
+            self.outer.takes_real_only and not self.inner.is_complex
+        )
 
     def apply(self, x: Array) -> Array:
         return self.outer.apply(self.inner.apply(x))

@@ -29,12 +29,12 @@ class BlockDiagonal(Operator):
         return self._ends(0)[-1], self._ends(1)[-1]
 
     @property
-    def _complex(self) -> bool:
-        return any(block._complex for block in self.blocks)
+    def is_complex(self) -> bool:
+        return any(block.is_complex for block in self.blocks)
 
     @property
-    def _real_input(self) -> bool:
-        return all(block._real_input for block in self.blocks)
+    def takes_real_only(self) -> bool:
+        return all(block.takes_real_only for block in self.blocks)
 
     def _ends(self, axis: int) -> list[int]:
         return list(accumulate(block.shape[axis] for block in self.blocks))
@@ -49,5 +49,5 @@ class BlockDiagonal(Operator):
     def adjoint(self, r: Array) -> Array:
         return self._each("adjoint", r, 0)
 
-    def _energies(self, weights: Array) -> Array:
-        return self._each("_energies", weights, 0)
+    def column_energies(self, weights: Array) -> Array:
+        return self._each("column_energies", weights, 0)

@@ -53,15 +53,15 @@ class Dense(Operator):
         return self.matrix.shape[-2], self.matrix.shape[-1]
 
     @property
-    def _complex(self) -> bool:
+    def is_complex(self) -> bool:
         return jnp.iscomplexobj(self.matrix)
 
     @property
-    def _is_matrix(self) -> bool:
-        return not (self._complex or self.sharded)
+    def is_matrix(self) -> bool:
+        return not (self.is_complex or self.sharded)
 
     @property
-    def _cost(self) -> int:
+    def product_cost(self) -> int:
         return self.shape[0] * self.shape[1]
 
     def apply(self, x: Array) -> Array:
@@ -70,10 +70,10 @@ class Dense(Operator):
     def adjoint(self, r: Array) -> Array:
         return dot(r.conj(), self.matrix).conj()  # A.T @ r would transpose A on every call
 
-    def _matrix(self) -> Array:
+    def as_matrix(self) -> Array:
         return self.matrix
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         def at_once() -> Array:
             return jnp.sum(weights[:, None] * squared(self.matrix), axis=0)
 
@@ -88,7 +88,7 @@ class Dense(Operator):
 
         if self.sharded:
             return at_once()
-        if self._cost <= SQUARED_AT_ONCE:
+        if self.product_cost <= SQUARED_AT_ONCE:
             return dot(weights, squared(self.matrix))
         return by_platform(cpu=row_by_row, default=at_once)
 
@@ -130,11 +130,11 @@ class Sparse(Operator):
         return self.size
 
     @property
-    def _complex(self) -> bool:
+    def is_complex(self) -> bool:
         return jnp.iscomplexobj(self.values)
 
     @property
-    def _cost(self) -> int:
+    def product_cost(self) -> int:
         return SCATTER_COST * len(self.values)
 
     def apply(self, x: Array) -> Array:
@@ -143,7 +143,7 @@ class Sparse(Operator):
     def adjoint(self, r: Array) -> Array:
         return self._by_column(self.values.conj() * _take(r, self.rows))
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         return self._by_column(squared(self.values) * _take(weights, self.rows))
 
     def _filled(self, weights: Array) -> Array:
@@ -158,7 +158,9 @@ class Sparse(Operator):
         return self._replace(values=self.values - _take(own * self._filled(weights), self.columns))
 
     def _energies_about(self, means: Array, weights: Array) -> Array:
-        stored = self._replace(values=self.values - _take(means, self.columns))._energies(weights)
+        stored = self._replace(values=self.values - _take(means, self.columns)).column_energies(
+            weights
+        )
         absent = jnp.maximum(weights.sum() - self._by_column(_take(weights, self.rows)), 0)
         return stored + jnp.where(self._filled(weights), 0, absent) * squared(means)
 

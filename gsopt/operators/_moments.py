@@ -19,7 +19,7 @@ TALL, WIDEST = 4, 2048
 
 def is_tall(A: Operator) -> bool:
     rows, columns = A.shape
-    dense = isinstance(A, Dense) and A._is_matrix
+    dense = isinstance(A, Dense) and A.is_matrix
     return dense and rows * columns > MAX_PADDED and rows >= TALL * columns and columns <= WIDEST
 
 

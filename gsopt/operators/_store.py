@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt._tree import select
-from gsopt.groups import Gathered, Groups
+from gsopt.groups import Groups
+from gsopt.groups._gathering import Gathered, append, empty_room
 from gsopt.linalg._loops import batch_max, cond, fori_loop
 from gsopt.linalg._numerics import dot
 from gsopt.operators._base import Operator
@@ -102,7 +103,7 @@ class GroupStore(NamedTuple):
     @classmethod
     def empty(cls, A: Operator, groups: Groups, capacity: int, dtype: Any) -> "GroupStore":
         source, width = stored_part(A)
-        gathered = groups._empty(capacity * width)
+        gathered = empty_room(groups, capacity * width)
         store = ColumnStore.empty(source.shape[0], gathered.groups.n // width, dtype)
         return cls(jnp.zeros(groups.count, bool), gathered, store)
 
@@ -114,10 +115,10 @@ class GroupStore(NamedTuple):
         """With the chosen groups, if that `fits`."""
         needed, kept = groups.width(chosen), groups.width(chosen | self.held)
         most = jnp.minimum(self.capacity, needed + needed // STALE_SHARE + STALE_COLUMNS)
-        nothing = self.held & False, groups._empty(self.capacity)
+        nothing = self.held & False, empty_room(groups, self.capacity)
         held, gathered = select(fits & (kept > most), nothing, self[:2])
         joining, (source, width) = chosen & ~held & fits, stored_part(A)
-        gathered = groups._append(gathered, joining)
+        gathered = append(groups, gathered, joining)
         first, used = groups.width(held) // width, groups.width(held | joining) // width
         store = self.store.filled(source, gathered.columns[::width] // width, first, used)
         return GroupStore(held | joining, gathered, store)

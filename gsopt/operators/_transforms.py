@@ -58,12 +58,12 @@ class Function(Operator):
         return self._shape
 
     @property
-    def _complex(self) -> bool:
+    def is_complex(self) -> bool:
         return self._gives.kind == "c"
 
     @property
-    def _real_input(self) -> bool:
-        return self._complex and self._takes.kind != "c"
+    def takes_real_only(self) -> bool:
+        return self.is_complex and self._takes.kind != "c"
 
     def _call(self, x: Array) -> Array:
         return self._function(x).ravel().astype(self._gives)
@@ -132,11 +132,11 @@ class FFT(Sampled):
         vars(self)["_real"] = bool(real)
 
     @property
-    def _complex(self) -> bool:
+    def is_complex(self) -> bool:
         return True
 
     @property
-    def _real_input(self) -> bool:
+    def takes_real_only(self) -> bool:
         return self._real
 
     def apply(self, x: Array) -> Array:
@@ -147,7 +147,7 @@ class FFT(Sampled):
         x = jnp.fft.ifftn(self._fill(r), norm="ortho").ravel()
         return x.real if self._real else x
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         return jnp.full(self.shape[1], weights.sum() / self.shape[1])
 
 

@@ -29,7 +29,7 @@ class Identity(Operator):
     def adjoint(self, r: Array) -> Array:
         return r
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         return weights
 
 
@@ -41,16 +41,16 @@ class View(Operator):
         return self.inner.shape
 
     @property
-    def _cost(self) -> int:
-        return self.inner._cost
+    def product_cost(self) -> int:
+        return self.inner.product_cost
 
     @property
-    def _complex(self) -> bool:
-        return self.inner._complex
+    def is_complex(self) -> bool:
+        return self.inner.is_complex
 
     @property
-    def _real_input(self) -> bool:
-        return self.inner._real_input
+    def takes_real_only(self) -> bool:
+        return self.inner.takes_real_only
 
 
 class Scaled(View):
@@ -59,12 +59,8 @@ class Scaled(View):
     scale: Array
 
     @property
-    def _is_matrix(self) -> bool:
-        return self.inner._is_matrix
-
-    @property
-    def _gathers(self) -> bool:
-        return self.inner._gathers
+    def is_matrix(self) -> bool:
+        return self.inner.is_matrix
 
     def apply(self, x: Array) -> Array:
         return self.inner.apply(self.scale * x)
@@ -72,15 +68,11 @@ class Scaled(View):
     def adjoint(self, r: Array) -> Array:
         return self.scale * self.inner.adjoint(r)
 
-    def _shared(self) -> tuple[Operator, int]:
-        inner, width = self.inner._shared()
-        return Scaled(inner, self.scale[::width]), width
+    def as_matrix(self) -> Array:
+        return self.inner.as_matrix() * self.scale
 
-    def _matrix(self) -> Array:
-        return self.inner._matrix() * self.scale
-
-    def _energies(self, weights: Array) -> Array:
-        return self.inner._energies(weights) * self.scale**2
+    def column_energies(self, weights: Array) -> Array:
+        return self.inner.column_energies(weights) * self.scale**2
 
     def _columns(self, indices: Array, run: int = 1) -> Array:
         return self.inner._columns(indices, run) * jnp.take(self.scale, indices, mode="clip")
@@ -97,12 +89,12 @@ class Centred(View):
     def adjoint(self, r: Array) -> Array:
         return self.inner.adjoint(r - self.shares * r.sum())
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         # Never as E[x^2] - mean^2, which cancels to nothing for a column like the years.
         means = self.inner.adjoint(self.shares).conj()
         if isinstance(self.inner, Sparse):
             return self.inner._energies_about(means, weights)
-        found = super()._energies(weights)
+        found = super().column_energies(weights)
         rounding = (CONSTANT_ULPS * eps(found)) ** 2 * weights.sum() * squared(means)
         return jnp.where(found > rounding, found, 0)
 
@@ -119,7 +111,7 @@ def centred(operator: Operator, weights: Array) -> Operator:
         return operator._replace(matrix=lowered - dot(shares, lowered))
     if isinstance(operator, Dense):
         return Dense(centre(operator.matrix, weights))
-    if rows * columns > WRITTEN_OUT or operator._complex:
+    if rows * columns > WRITTEN_OUT or operator.is_complex:
         return Centred(operator, shares)
     units = jnp.eye(min(rows, columns), dtype=weights.dtype)
     wide = rows < columns
@@ -174,15 +166,8 @@ class LaidOut(View):
         )
 
     @property
-    def _gathers(self) -> bool:
-        return self.inner._gathers and self.layout.width == 1
-
-    @property
-    def _cost(self) -> int:
-        return self.inner._cost * self.layout.width
-
-    def _shared(self) -> tuple[Operator, int]:
-        return (self.inner, self.layout.width) if self.layout.copies is None else (self, 1)
+    def product_cost(self) -> int:
+        return self.inner.product_cost * self.layout.width
 
     def apply(self, x: Array) -> Array:
         return by_column(self.inner.apply, self.layout.expand(x))

@@ -66,7 +66,7 @@ class Wavelet(Operator):
 
         return analyse(r.reshape(self.size), self.levels).ravel()
 
-    def _energies(self, weights: Array) -> Array:
+    def column_energies(self, weights: Array) -> Array:
         return jnp.full(self.shape[1], weights.mean())
 
 

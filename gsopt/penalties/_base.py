@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from gsopt._tree import Pytree, Rule, static
-from gsopt.groups import Groups, with_groups
+from gsopt.groups import Groups
+from gsopt.groups._partition import with_groups
 from gsopt.inputs._checks import (
     as_array,
     as_parameter,
@@ -21,12 +22,14 @@ from gsopt.inputs._checks import (
     check_flag,
     enforce,
     float_dtype,
-    is_traced,
+    namespace_of,
 )
 from gsopt.inputs._names import in_order, index_of, is_numbering
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot
 from gsopt.runtime._meshes import on_any_mesh
+
+P = TypeVar("P", bound="Penalty")
 
 NOT_RADIAL = "complex x needs the Euclidean group norm: p = 2, and not nonnegative"
 
@@ -65,7 +68,7 @@ class Penalty(Pytree, abc.ABC):
         for field in fields(self):  # type: ignore[arg-type]
             name, value = field.name, getattr(self, field.name)
             if name == "weights" or (name == "lam" and _is_per_group(value)):
-                vars(self)[name] = _per_group(value, name)
+                vars(self)[name] = _read_per_group(value, name)
             elif not field.metadata.get("static") and name not in ("s", "_factors"):
                 vars(self)[name] = as_parameter(value, name) * 1.0
         enforce(self._rules())
@@ -84,9 +87,9 @@ class Penalty(Pytree, abc.ABC):
 
     def _prepared(self, x: Any, groups: Any, name: str) -> tuple[Self, Array, Groups]:
         x, groups = with_groups(x, groups, name)
-        if jnp.iscomplexobj(x) and not self._radial:
+        if jnp.iscomplexobj(x) and not self.is_radial:
             raise ValueError(NOT_RADIAL)
-        return self._for(groups, float_dtype(x)), x, groups
+        return self.for_groups(groups, float_dtype(x)), x, groups
 
     # What a penalty defines.
 
@@ -111,21 +114,21 @@ class Penalty(Pytree, abc.ABC):
         return self
 
     @property
-    def _has_dual(self) -> bool:
+    def has_dual(self) -> bool:
         """Whether it defines `_dual`, for the duality gap."""
         return False
 
     @property
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         return True
 
     @property
-    def _radial(self) -> bool:
+    def is_radial(self) -> bool:
         """Whether it depends on the groups' Euclidean norms alone."""
         return False
 
     @property
-    def _separable(self) -> bool:
+    def is_separable(self) -> bool:
         """Whether groups are penalised apart, so that each may take a step of its own."""
         return True
 
@@ -153,7 +156,7 @@ class Penalty(Pytree, abc.ABC):
 
     # What solvers call.
 
-    def _for(self, groups: Groups, dtype: Any) -> Self:
+    def for_groups(self, groups: Groups, dtype: Any) -> Self:
         """The penalty checked against the groups, in the problem's dtype."""
         enforce(self._group_rules(groups))
         penalty = self._replace(weights=_listed(self.weights, "weights", groups))
@@ -163,7 +166,7 @@ class Penalty(Pytree, abc.ABC):
 
     def _with_factors(self, lams: Any) -> Self:
         """With a lam of 1. A lam of 0 frees its group, unless that is excluded."""
-        xp: Any = jnp if is_traced((lams, self.weights)) else np
+        xp = namespace_of((lams, self.weights))
         given = 1.0 if self.weights is None else self.weights
         finite = xp.where(given == np.inf, 0, given)
         proportional = self._proportional
@@ -192,19 +195,19 @@ class Penalty(Pytree, abc.ABC):
         z = jnp.maximum(z, 0) if self.nonnegative else z
         return z if self.weights is None else groups.keep(z, self._weights(groups)[1])
 
-    def _value(self, x: Array, groups: Groups) -> Array:
+    def total_cost(self, x: Array, groups: Groups) -> Array:
         """The penalty at an admitted x."""
         return dot(self._weights(groups)[0], self._spread.costs(x, groups))
 
-    def _prox(self, z: Array, groups: Groups, steps: Any) -> Array:
+    def proximal_step(self, z: Array, groups: Groups, steps: Any) -> Array:
         """The prox for one step, or one per group."""
         return self._spread.shrink(self.admit(z, groups), groups, steps * self._weights(groups)[0])
 
-    def _prox_and_value(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
-        x = self._prox(z, groups, steps)
-        return x, self._value(x, groups)
+    def proximal_step_and_cost(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
+        x = self.proximal_step(z, groups, steps)
+        return x, self.total_cost(x, groups)
 
-    def _entry_lams(self, z: Array, groups: Groups, steps: Any) -> Array:
+    def entry_lams(self, z: Array, groups: Groups, steps: Any) -> Array:
         """For each group, the lam below which the prox of z keeps it; inf for a free group."""
         weights, allowed = self._weights(groups)
         steps = steps * jnp.where(weights > 0, weights, 1)
@@ -224,12 +227,13 @@ class Penalty(Pytree, abc.ABC):
 
     def _take(self, members: Array) -> Self:
         """The penalty on some of the groups."""
-        return self._per_group(lambda values: jnp.take(values, members, mode="fill", fill_value=1))
+        return per_group(self, lambda values: jnp.take(values, members, mode="fill", fill_value=1))
 
-    def _per_group(self, change: Callable[[Any], Any]) -> Self:
-        """With that change made to each array that has an entry per group."""
-        weights, factors = jax.tree.map(change, (self.weights, self._factors))
-        return self._replace(weights=weights, _factors=factors)
+
+def per_group(penalty: P, change: Callable[[Any], Any]) -> P:
+    """With that change made to each array that has an entry per group."""
+    weights, factors = jax.tree.map(change, (penalty.weights, penalty._factors))
+    return penalty._replace(weights=weights, _factors=factors)
 
 
 def _seeing_each_lam(tangent: Any) -> Any:
@@ -245,7 +249,7 @@ def _is_per_group(value: Any) -> bool:
     return isinstance(value, Mapping | list | tuple) or getattr(value, "ndim", 0) == 1
 
 
-def _per_group(given: Any, name: str) -> Any:
+def _read_per_group(given: Any, name: str) -> Any:
     """An array, or a dict by label that waits for the groups."""
     if (names := index_of(given)) is not None and not is_numbering(names):
         if len(set(names)) < len(names):
@@ -277,9 +281,9 @@ def _listed(values: Any, name: str, groups: Groups) -> Any:
 @jax.jit
 def _compiled_value(penalty: Penalty, x: Array, groups: Groups) -> Array:
     admitted = penalty.admit(x, groups)
-    return penalty._value(x, groups) + jnp.where((jnp.abs(admitted - x) > 0).any(), jnp.inf, 0)
+    return penalty.total_cost(x, groups) + jnp.where((jnp.abs(admitted - x) > 0).any(), jnp.inf, 0)
 
 
 @jax.jit
 def _compiled_prox(penalty: Penalty, z: Array, groups: Groups, step: Array) -> Array:
-    return jnp.where(jnp.isnan(z), z, penalty._prox(z, groups, step))
+    return jnp.where(jnp.isnan(z), z, penalty.proximal_step(z, groups, step))

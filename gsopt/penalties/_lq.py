@@ -6,6 +6,7 @@ from jax import Array
 
 from gsopt._tree import static
 from gsopt.groups import Groups
+from gsopt.groups._layouts import running_totals
 from gsopt.inputs._checks import check_range
 from gsopt.linalg._numerics import divide, eps, find_root, power, soft_threshold
 from gsopt.penalties._concave import Piecewise
@@ -26,7 +27,7 @@ class GroupLq(Piecewise):
         super().__post_init__()
 
     @property
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         return self.p in (1, 2)
 
     def _profile(self, t: Array) -> Array:
@@ -45,14 +46,14 @@ class GroupLq(Piecewise):
         return [t * _kept_fraction(steps * self.lam, t, self.q)]
 
     def shrink(self, z: Array, groups: Groups, steps: Array) -> Array:
-        if not self._has_prox:
+        if not self.has_prox:
             raise ValueError(f"GroupLq has a prox for p = 1 and p = 2 only, not p = {self.p}")
         if self.p == 2:
             return super().shrink(z, groups, steps)
         # For p = 1 the answer is a soft threshold. If it keeps a group's k largest entries, their
         # l_1 norm solves a scalar problem; try every k and take the cheapest that is consistent.
         sizes, strength = jnp.abs(z), groups.expand(steps * self.lam)
-        rank, total, squares = groups._running_totals(sizes)
+        rank, total, squares = running_totals(groups, sizes)
         norm = total * _kept_fraction(rank * strength, total, self.q)
         level = strength * self.q * power(norm, self.q - 1)
         gain = (squares - rank * level * level) / 2 - strength * power(norm, self.q)

@@ -24,7 +24,7 @@ class NormPenalty(Penalty):
         return getattr(self, "p", 2)
 
     @property
-    def _radial(self) -> bool:
+    def is_radial(self) -> bool:
         return self._p == 2 and not self.nonnegative
 
     @abc.abstractmethod
@@ -64,7 +64,7 @@ class ConcavePenalty(NormPenalty):
         return self if self.convex else self._lasso(self._slope(groups.norms(x, self._p)), groups)
 
     def _smoothed_tangent(self, x: Array, groups: Groups, smoothing: Array) -> Penalty:
-        if self.convex or not self._separable:
+        if self.convex or not self.is_separable:
             return self.tangent(x, groups)
         return self._lasso(
             self._spread._smoothed_slope(groups.norms(x, self._p), smoothing), groups
@@ -79,13 +79,25 @@ class ConcavePenalty(NormPenalty):
         )
 
 
+def chord_lasso(penalty: ConcavePenalty, norm: Array, groups: Groups) -> Penalty:
+    """The group lasso that agrees with the penalty on groups of that norm."""
+    slopes = penalty._spread._profile(norm) / norm
+    return penalty._lasso(jnp.broadcast_to(slopes, groups.count), groups)
+
+
+def as_weighted_lasso(penalty: ConcavePenalty, groups: Groups) -> Penalty:
+    """A convex one, with lam in its weights."""
+    ones = jnp.ones(groups.count, penalty.lam.dtype)
+    return penalty._lasso(penalty._spread._slope(ones), groups)
+
+
 class ConvexPenalty(Penalty):
     @property
     def convex(self) -> bool:
         return True
 
     @property
-    def _has_dual(self) -> bool:
+    def has_dual(self) -> bool:
         return True
 
     def _dual(self, gradient: Array, groups: Groups, weights: Array) -> tuple[Array, Any]:

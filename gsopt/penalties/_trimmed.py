@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Rule, static
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import as_count, check_choice
 from gsopt.linalg._numerics import divide, dot, soft_threshold
 from gsopt.linalg._ranking import top
@@ -41,7 +42,7 @@ class GroupTrimmed(ConcavePenalty):
         super().__post_init__()
 
     @property
-    def _separable(self) -> bool:
+    def is_separable(self) -> bool:
         return False
 
     def _group_rules(self, groups: Groups) -> Iterator[Rule]:
@@ -59,9 +60,9 @@ class GroupTrimmed(ConcavePenalty):
     def _spared(self, norms: Array, groups: Groups) -> Array:
         return top(self._weights(groups)[0] * norms, self.s)
 
-    def _value(self, x: Array, groups: Groups) -> Array:
+    def total_cost(self, x: Array, groups: Groups) -> Array:
         spared = self._spared(groups.norms(x, self.p), groups)
-        return super()._value(groups.keep(x, ~spared), groups)
+        return super().total_cost(groups.keep(x, ~spared), groups)
 
     def tangent(self, x: Array, groups: Groups) -> Penalty:
         return self._lasso(self.lam * ~self._spared(groups.norms(x, self.p), groups), groups)
@@ -123,10 +124,10 @@ class Selecting(GroupTrimmed):
         x, left = self._shrink_others(z, groups, step * weights, spared)
         return x, self.lam * dot(weights, left), spared
 
-    def _prox(self, z: Array, groups: Groups, steps: Any) -> Array:
+    def proximal_step(self, z: Array, groups: Groups, steps: Any) -> Array:
         return self.threshold(z, groups, steps)[0]
 
-    def _prox_and_value(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
+    def proximal_step_and_cost(self, z: Array, groups: Groups, steps: Any) -> tuple[Array, Array]:
         return self.threshold(z, groups, steps)[:2]
 
 

@@ -1,5 +1,6 @@
 """Implicit derivatives: the optimality conditions, differentiated on the active set only."""
 
+import typing
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from gsopt.inputs._closures import closing_over_varying
 from gsopt.inputs._sharding import varying
 from gsopt.linalg._linear import Pair, conjugate_gradients, solve_saddle
 from gsopt.linalg._numerics import divide, dot, eps, norm
+from gsopt.losses._base import Loss
 from gsopt.losses._residual import SquaredLoss
 from gsopt.penalties import SparseGroupLasso
 from gsopt.problems._frame import pose
@@ -52,7 +54,7 @@ class Conditions(NamedTuple):
         """What is minimised besides the loss."""
         penalty, ridge = self.problem.penalty, self.problem.ridge
         if penalty is not None:
-            return penalty._value(z, self.problem.groups)
+            return penalty.total_cost(z, self.problem.groups)
         return jnp.zeros((), z.dtype) if ridge is None else ridge * dot(z, z) / 2
 
     def objective(self, z: Array) -> Array:
@@ -66,12 +68,12 @@ class Conditions(NamedTuple):
 
     def constraints(self, z: Array) -> Array:
         """0 on the budget. At a budget of 0 the loss has no slope, so the residuals stand in."""
-        loss: Any = self.problem.loss
+        loss = typing.cast(Loss, self.problem.loss)
         u, budget = loss.A.apply(z), self.problem.budget
         binding = (loss.value_and_slope(u)[0] - budget)[None]
         if not isinstance(loss, SquaredLoss):
             return binding
-        residual = loss._residual(u) * (loss.weigh(jnp.ones_like(u.real)) > 0)
+        residual = loss.residual_at(u) * (loss.weigh(jnp.ones_like(u.real)) > 0)
         residual = jnp.stack([residual.real, residual.imag][: 1 + jnp.iscomplexobj(u)]).ravel()
         return jnp.concatenate([binding * (budget > 0), residual * (budget <= 0)])
 

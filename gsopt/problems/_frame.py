@@ -1,5 +1,6 @@
 """Before and after every solve: from a request to a problem, and from a run to a solution."""
 
+import typing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from gsopt.inputs._checks import all_hold
 from gsopt.linalg._numerics import divide
+from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
 from gsopt.losses._quadratic import compressed
@@ -100,8 +102,12 @@ def _restricted(problem: Problem, request: Request, scale: Array) -> Problem:
 
 def _flattened(request: Request) -> tuple[DataTerm, Array, Array]:
     """The loss of the flat real vector, its prediction at 0, and its columns' squared norms."""
-    given: Any = request.loss
-    loss, layout = compressed(given) if request.compress else given._centred(), request.layout
+    layout = request.layout
+    loss = (
+        compressed(typing.cast(LeastSquares, request.loss))
+        if request.compress
+        else request.loss._centred()
+    )
     if request.budget is None or not isinstance(loss, SquaredLoss):  # its ball needs the whole loss
         loss = loss._levelled()
     prediction = loss._zero_prediction(request.dtype)

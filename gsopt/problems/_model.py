@@ -2,17 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from gsopt.groups import Groups, Overlapping, for_columns
-from gsopt.inputs._checks import as_finite, float_dtype, is_traced, like
+from gsopt.groups import Groups, Overlapping
+from gsopt.groups._partition import for_columns, latent_parts
+from gsopt.inputs._checks import as_finite, float_dtype, like, namespace_of
 from gsopt.inputs._names import index_of
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.losses._function import Function
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import Layout
 from gsopt.penalties import Penalty
+from gsopt.penalties._base import per_group
 from gsopt.problems._unknowns import Unknowns
 
 
@@ -48,16 +49,16 @@ class Model(NamedTuple):
 
     def extended(self, values: Any, fill: Any) -> Any:
         """One value, or one for each of the user's groups, and then `fill` for each free group."""
-        xp: Any = jnp if is_traced(values) else np
+        xp = namespace_of(values)
         named = xp.broadcast_to(values, self.named_groups.count)
         return xp.concatenate([named, xp.full(self.free.sum(), fill, named.dtype)])
 
     def penalty_for(self, penalty: Penalty) -> Penalty:
-        penalty = penalty._for(self.named_groups, self.dtype)
+        penalty = penalty.for_groups(self.named_groups, self.dtype)
         if not self.free.any():
             return penalty
         weights = np.ones((), self.dtype) if penalty.weights is None else penalty.weights
-        penalty = penalty._per_group(lambda values: self.extended(values, 1))
+        penalty = per_group(penalty, lambda values: self.extended(values, 1))
         return penalty._replace(weights=self.extended(weights, 0))
 
 
@@ -77,7 +78,7 @@ def _of_loss(loss: Loss, groups: Any, x0: Any) -> Model:
         raise ValueError("loss holds a batch of problems; solve it under jax.vmap")
     shape = (loss.A.shape[1], *loss.b.shape[1:])
     dtype = float_dtype(loss.b)
-    layout = Layout(None, shape, loss.b.dtype.kind == "c" and not loss.A._real_input)
+    layout = Layout(None, shape, loss.b.dtype.kind == "c" and not loss.A.takes_real_only)
     if x0 is not None:
         x0 = loss._by_column(x0, "x0")
         if x0.shape != shape:
@@ -104,4 +105,5 @@ def _partition(groups: Any, layout: Layout) -> tuple[Groups, Layout]:
         return Groups(groups, rows), layout
     if groups.n != rows:
         raise ValueError(f"groups covers {groups.n} coefficients, but there are {rows}")
-    return groups._parts, layout._replace(copies=groups._copies)
+    parts, copies = latent_parts(groups)
+    return parts, layout._replace(copies=copies)

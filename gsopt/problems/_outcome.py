@@ -42,9 +42,9 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
             met = origin.value <= problem.budget
             point, error = select(met, origin, point), jnp.where(met, 0, error)
             finished, infeasible, objective = finished | met, infeasible & ~met, 0 * objective
-        elif groups._largest > 1 and penalty._radial and problem.loss.smooth:
+        elif groups.largest_size > 1 and penalty.is_radial and problem.loss.smooth:
             error = jnp.maximum(error, faint_residual(problem, point, penalty))
-        objective += penalty._value(point.x, groups)
+        objective += penalty.total_cost(point.x, groups)
         free = groups.keep(free, penalty._flat(point.x, groups))
     if problem.ridge is not None:
         free *= problem.ridge == 0

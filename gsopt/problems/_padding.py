@@ -3,12 +3,15 @@
 New rows have weight 0, and new groups have zero columns. All of it is done in NumPy.
 """
 
-from typing import Any
+import typing
 
 import jax
 import numpy as np
 
+from gsopt.groups._layouts import padded_groups
+from gsopt.losses._base import Loss
 from gsopt.operators._matrices import Dense
+from gsopt.penalties._base import per_group
 from gsopt.problems._request import Request
 from gsopt.runtime._shapes import MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
@@ -16,14 +19,14 @@ from gsopt.solution import Solution
 
 def padded(request: Request) -> Request:
     """The same problem in one of the few shapes, or the request itself if it cannot be padded."""
-    loss: Any = request.loss
+    loss = typing.cast(Loss, request.loss)
     if not _can_pad(request):
         return request
-    groups, penalty = request.groups._padded(request.layout.width), request.penalty
+    groups, penalty = padded_groups(request.groups, request.layout.width), request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
     if penalty is not None and penalty.weights is not None:
         weights = extended(penalty.weights, groups.count, np.inf)
-        penalty = penalty._per_group(lambda values: extended(values, groups.count, 1))
+        penalty = per_group(penalty, lambda values: extended(values, groups.count, 1))
         penalty = penalty._replace(weights=weights)
     return request._replace(
         loss=loss._padded(rounded(loss.A.shape[0]), shape[0]),
@@ -51,7 +54,7 @@ def unpadded(solution: Solution, request: Request) -> Solution:
 
 def _can_pad(request: Request) -> bool:
     A = request.loss.A
-    if not isinstance(A, Dense) or A._cost > MAX_PADDED or request.layout.copies is not None:
+    if not isinstance(A, Dense) or A.product_cost > MAX_PADDED or request.layout.copies is not None:
         return False
     # A user's code must see the user's shapes, and a placed array must stay where it is.
     placed = any(getattr(leaf, "committed", False) for leaf in (A.matrix, request.x0))

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gsopt import losses, penalties, solvers
-from gsopt._tree import Pytree, Rule, static
+from gsopt._tree import Pytree, Rule, acts_as, static
 from gsopt.defaults._recovery import Recovery
 from gsopt.defaults._traits import Traits, outlook_for
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._partition import widened
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import (
     as_count,
     as_parameter,
@@ -80,7 +82,7 @@ class Request(Pytree):
     @property
     def runs_users_code(self) -> bool:
         parts = filter(None, (self.loss, self.chosen, self.penalty))
-        built_in = all(type(part) in BUILT_IN or part._acts_as(*BUILT_IN) for part in parts)
+        built_in = all(type(part) in BUILT_IN or acts_as(part, *BUILT_IN) for part in parts)
         return not (built_in and self.chosen._self_contained())
 
     def _rules(self) -> Iterator[Rule]:
@@ -113,7 +115,8 @@ class Request(Pytree):
         if self.penalty is not None:
             return self
         traits = self.traits
-        if self.s is None or is_traced((self.s, self.always)):
+        sized = isinstance(self.chosen, solvers.Auto | solvers.LocalSearch)
+        if self.s is None or not sized or is_traced((self.s, self.always)):
             return self._replace(outlook=outlook_for(traits, None))
         forced = 0 if self.always is None else np.sum(self.always)
         return self._replace(outlook=outlook_for(traits, np.asarray(self.s) + forced))
@@ -150,21 +153,21 @@ def make_request(
     if penalty is None and given.free.any():
         limits["always"] = given.free | given.extended(limits.get("always", False), False)
     # Without the labels, renaming groups does not recompile.
-    groups = groups._replace(_names=None)._widened(layout.width)
+    groups = widened(groups._replace(_names=None), layout.width)
     method = _pick_method(kind, method, loss, penalty)
-    method._check(loss, groups, penalty)
-    if limits and not method._restricts:
-        able = [name for name, solver in METHODS.items() if solver._restricts]
+    method.check_options(loss, groups, penalty)
+    if limits and not method.obeys_restrictions:
+        able = [name for name, solver in METHODS.items() if solver.obeys_restrictions]
         refused = "free leaves" if given.free.any() else next(iter(limits))
         raise ValueError(
             f"method {type(method).__name__} cannot solve this problem: it does not take "
             f"{refused}. These can: {', '.join(able)}"
         )
-    radial = getattr(method, "p", 2) == 2 and (penalty is None or penalty._radial)
+    radial = getattr(method, "p", 2) == 2 and (penalty is None or penalty.is_radial)
     if given.complex and not radial:
         raise ValueError(NOT_RADIAL)
-    tol = as_parameter(method._default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
-    max_steps = as_count(method._max_steps if max_steps is None else max_steps, "max_steps")
+    tol = as_parameter(method.default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
+    max_steps = as_count(method.step_limit if max_steps is None else max_steps, "max_steps")
     method, tol = cast((method, tol), dtype)
     length = _history_length(history, max_steps)
     settings = method, given.x0, tol, max_steps

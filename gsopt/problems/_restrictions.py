@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gsopt.groups import Groups
+from gsopt.groups._layouts import owners_of
 from gsopt.inputs._checks import as_parameter, cast, check_flag, hint, is_traced
 from gsopt.inputs._names import in_order
 from gsopt.problems._model import Model
@@ -54,7 +55,7 @@ def group_mask(always: Any, groups: Groups, columns: Sequence[Any] | None = None
         return group_mask(np.array(labels), groups)
     places = {label: place for place, label in enumerate(groups.labels)}
     if columns is not None and groups.count == groups.n == len(columns):
-        owners = groups._spread(np.arange(groups.count))
+        owners = owners_of(groups)
         places = dict(zip(columns, owners, strict=True)) | places
     if unknown := [label for label in labels if label not in places]:
         stray = unknown[0]

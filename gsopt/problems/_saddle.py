@@ -34,7 +34,7 @@ def off_the_saddle(problem: Problem, energies: Array) -> Point:
     def objective(x: Array) -> Array:
         value = loss.value_and_slope(loss.A.apply(x))[0]
         if penalty is not None and problem.budget is None:
-            value += penalty._value(x, groups)
+            value += penalty.total_cost(x, groups)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     def search() -> Point:

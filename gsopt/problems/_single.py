@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gsopt._tree import acts_as
 from gsopt.criteria import _Criterion
 from gsopt.defaults._recovery import Recovery
 from gsopt.groups import Overlapping
@@ -164,7 +165,7 @@ def recovery_request(
     tol: Scalar | None,
     max_steps: Scalar | None,
 ) -> Request:
-    if not (isinstance(loss, LeastSquares) and loss._acts_as(LeastSquares)):
+    if not (isinstance(loss, LeastSquares) and acts_as(loss, LeastSquares)):
         raise TypeError(f"recover needs the LeastSquares loss, not {type(loss).__name__}")
     if isinstance(groups, Overlapping):
         raise TypeError("recover needs groups that do not overlap")

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsopt._tree import acts_as
 from gsopt.defaults._recovery import Recovery
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
@@ -53,7 +54,7 @@ def _solved(request: Request) -> Solution:
     if not is_eager(request) or (is_transformed() and request.runs_users_code):
         return jitted(_traced, request, outermost=False)
     work = prepared(request)
-    small = work.loss.A._cost * work.layout.width <= SMALL and not work.method._steered
+    small = work.loss.A.product_cost * work.layout.width <= SMALL and not work.method._steered
     return unpadded(complete(pose, _conclude, work, small), request)
 
 
@@ -69,15 +70,15 @@ def _fits(request: Request) -> bool:
         return False
     sizes = capacities(request.loss.A, request.groups)
     most = request.s.max() + (0 if request.always is None else request.always.sum())
-    return bool(sizes and most * request.groups._largest <= sizes[-1])
+    return bool(sizes and most * request.groups.largest_size <= sizes[-1])
 
 
 def _compresses(request: Request) -> bool:
     loss = request.loss
     penalized = request.penalty is not None and request.budget is None
-    exact = loss._acts_as(LeastSquares) and loss.A._is_matrix and request.dtype == np.float64
+    exact = acts_as(loss, LeastSquares) and loss.A.is_matrix and request.dtype == np.float64
     real = not request.layout.complex
-    return penalized and exact and real and request.chosen._acts_as(Auto) and is_tall(loss.A)
+    return penalized and exact and real and acts_as(request.chosen, Auto) and is_tall(loss.A)
 
 
 @compiled

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gsopt.groups import Groups, Overlapping, over_entries
-from gsopt.inputs._checks import as_array, as_finite, float_dtype, is_traced, like
+from gsopt.groups import Groups, Overlapping
+from gsopt.groups._layouts import owners_of
+from gsopt.groups._partition import over_entries, widened
+from gsopt.inputs._checks import as_array, as_finite, float_dtype, is_traced, like, namespace_of
 from gsopt.inputs._slices import find_cuts
 from gsopt.solution import Solution
 
@@ -53,7 +55,7 @@ class Unknowns(NamedTuple):
         return any(_width(array) == 2 for array in self.arrays)
 
     def flat(self) -> Any:
-        xp: Any = jnp if is_traced(self.arrays) else np
+        xp = namespace_of(self.arrays)
         parts = []
         for array in map(xp.asarray, self.arrays):
             pairs = xp.stack([array.real, array.imag], -1) if _width(array) == 2 else array
@@ -100,8 +102,8 @@ class Unknowns(NamedTuple):
         sizes = [array.size for array in self.arrays]
         entries = over_entries(groups, self.arrays[0].shape if len(sizes) == 1 else (sum(sizes),))
         if len(set(widths)) == 1:
-            return self, entries._widened(widths[0])
-        owners = entries._spread(np.arange(entries.count)).repeat(np.repeat(widths, sizes))
+            return self, widened(entries, widths[0])
+        owners = owners_of(entries).repeat(np.repeat(widths, sizes))
         return self, Groups(owners)._replace(_names=entries.labels)
 
     def _by_path(self, groups: Mapping[str, Any]) -> tuple["Unknowns", Groups]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._tree import select
+from gsopt._tree import select, unchecked
 from gsopt.linalg._loops import NONE, cond, fori_loop
 from gsopt.problems._outcome import Outcome, outcome_of
 from gsopt.problems._series import LamPath, SeriesState, blank_outcome, written
@@ -95,7 +95,7 @@ class Window(LamPath):
 def widened(solver: Any) -> Any:
     """A path of Newton solves as a `Window`; any other solver as it is."""
     if isinstance(solver, LamPath) and isinstance(solver.method, Newton):
-        return Window._unchecked(**vars(solver))
+        return unchecked(Window, **vars(solver))
     return solver
 
 

@@ -5,7 +5,7 @@ no selection. x = 0 is one, but under a log link, or beside a free column, it ca
 off, and would then let any answer pass.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -60,7 +60,7 @@ def _tightened(problem: Problem, old: Yardsticks, null: Point) -> Yardsticks:
     """
     loss, u = problem.loss, null.prediction
     share = ROUNDING_ULPS * eps(null.x) / jnp.maximum(problem.tol, FINEST_ULPS * eps(null.x))
-    bend = loss._curve(u)(u)
+    bend = loss.hessian_in_prediction(u)(u)
     slope = jnp.abs(loss.value_and_slope(u)[1]) + ROUNDING_ULPS * eps(null.x) * jnp.abs(bend)
     found = Yardsticks.at(problem, null)
     gradient = jnp.maximum(found.gradient, share * _steepest(problem, loss.A.adjoint(bend)))
@@ -73,7 +73,7 @@ def _tightened(problem: Problem, old: Yardsticks, null: Point) -> Yardsticks:
 def _free_fit(problem: Problem) -> Point:
     """The fit of the free groups alone. A function's may be flat at 0, so it begins at x0."""
     problem = lax.stop_gradient(problem)
-    free: Any = problem.always if problem.penalty is None else problem.penalty.weights == 0
+    free = problem.always if problem.penalty is None else problem.penalty.weights == 0
     return refit(
         problem._replace(tol=FINEST_ULPS * eps(problem.tol) + 0 * problem.tol),
         problem.start.x,

@@ -130,7 +130,7 @@ def forget_option(error: Exception, options: dict[str, Any]) -> None:
 
 def with_options(function: Callable[..., T], longest: int) -> Callable[..., T]:
     options = compiler_options(longest)
-    run: Any = jax.jit(function, compiler_options=options)
+    run: Callable[..., T] = jax.jit(function, compiler_options=options)
 
     def call(*arguments: Any) -> T:
         nonlocal run

@@ -86,7 +86,7 @@ class Ensemble:
     def __init__(self, config: Config, shape: Shape) -> None:
         self.config, self.shape, self.groups = config, shape, Groups(shape.cell.labels())
         self.shared = config.shared
-        self.make_matrix: Any = jax.jit(self._matrix)
+        self.make_matrix = jax.jit(self._matrix)
         self.last_matrix: tuple[Any, Any] = (None, None)
 
     def numbers(self, cell: Cell) -> dict[str, np.ndarray]:

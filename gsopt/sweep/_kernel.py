@@ -38,7 +38,7 @@ class Kernel:
         self.batch, self.at_once, self.width = batch, at_once, batch * len(devices)
         self.draw = self._spread(self.ensemble.draw)
         self.solvers = [self._spread(partial(self._solve, method)) for method in config.methods]
-        self.score: Any = jax.jit(self._score)
+        self.score = jax.jit(self._score)
         self._compiled: dict[Any, Any] = {}
         self._compiling = {function: threading.Lock() for function in (self.draw, *self.solvers)}
         self._runs = itertools.count()
@@ -84,7 +84,7 @@ class Kernel:
         """Free the programs. Each holds hundreds of a process's 65,530 memory maps."""
         self._compiled, self.ensemble.last_matrix = {}, (None, None)
         for function in (self.ensemble.make_matrix, self.draw, self.score, *self.solvers):
-            function.clear_cache()
+            function.clear_cache()  # type: ignore[union-attr]
 
     def _of_trial(self, place: int, batch: Array) -> np.ndarray:
         return np.asarray(batch) if self.width == 1 else np.asarray(batch)[place]
@@ -169,5 +169,5 @@ def _enter(records: np.ndarray, solve: Callable[[], tuple[Any, float]], forgivin
 
 
 def _written_out(A: Operator, rows: int, dtype: Any) -> np.ndarray:
-    A = A._replace(_real=False) if A._real_input else A
+    A = A._replace(_real=False) if A.takes_real_only else A
     return np.asarray(A.H @ np.eye(A.shape[0], rows, dtype=dtype)).conj().T

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gsopt.groups import Groups
+from gsopt.groups._layouts import owners_of
 from gsopt.inputs._checks import as_array, check_flag
 from gsopt.solution import Solution, Status
 from gsopt.sweep._method import Answer, checked_label
@@ -60,7 +61,7 @@ class OwnMethod:
             raise ValueError(f"{table['solver']} must take (A, b, groups, s): {error}") from None
 
     def solve(self, A: Any, b: Any, groups: Groups, known: dict[str, Any]) -> Answer:
-        given = groups if self.jit else groups._spread(np.arange(groups.count))
+        given = groups if self.jit else owners_of(groups)
         found = self.function(A, b, given, known["s"], **self.options)
         x = as_array(found.x if isinstance(found, Solution) else found, "x", real=False)
         if x.shape != (shape := (groups.n, *b.shape[1:])):

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._layouts import running_totals
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import (
     as_array,
     as_count,
@@ -155,7 +157,7 @@ def signal(
     if within is not None:
         within = as_count(within, "within")
         enforce([(within >= 1, "within must be at least 1")])
-        nonzero &= groups._running_totals(places)[0] <= within
+        nonzero &= running_totals(groups, places)[0] <= within
     x = jnp.where(nonzero[:, None], x, 0)
     return x if rhs > 1 else x[:, 0]
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt.groups import over_entries
+from gsopt.groups._partition import over_entries
 from gsopt.linalg._numerics import divide
 
 __all__ = ["exact_support", "f1", "nmse", "psnr", "relative_error"]

@@ -32,7 +32,7 @@ def ball_residual(
     The residual must be the point of the ball's boundary whose normal is that vector. Asking this
     of the residual, not of its direction, holds for a budget of 0 too.
     """
-    residual = ball.squares._residual(point.prediction)
+    residual = ball.squares.residual_at(point.prediction)
     normal = divide(slope, ball.squares.weigh(jnp.ones_like(residual.real)))
     misfit = ball.norm(residual - divide(ball.radius, ball.norm(normal)) * normal)
     excess = ball.norm(residual) - ball.radius

@@ -1,5 +1,6 @@
 """GIR: double reweighting, with a retraction that keeps every iterate feasible."""
 
+import typing
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ from gsopt.inputs._checks import check_range
 from gsopt.linalg._linear import largest_eigenvalue
 from gsopt.linalg._loops import NO, NONE, fori_loop, iterate
 from gsopt.linalg._numerics import divide, dot, eps, inner, norm, power
-from gsopt.losses._base import DataTerm, Point
+from gsopt.losses._base import DataTerm, Loss, Point
 from gsopt.losses._budgets import RESOLVED_ULPS, Ball
 from gsopt.losses._residual import SquaredLoss
 from gsopt.operators._views import Scaled
@@ -93,7 +94,7 @@ class GIR(Solver):
     beta: float = static(default=1.0)
 
     solves: ClassVar[tuple[str, ...]] = ("constrained",)
-    _max_steps: ClassVar[int] = 50_000
+    step_limit: ClassVar[int] = 50_000
 
     def __post_init__(self) -> None:
         if not (self.bregman is None or callable(self.bregman)):
@@ -115,12 +116,12 @@ class GIR(Solver):
         return self.bregman(v) - at_zero - slope
 
     def init(self, problem: Problem) -> _State:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         ball = Ball.inside(loss, problem.start.prediction, problem.budget, pull_in=True)
         scales = scales_of(problem, ball)
         start = anchor = _feasible_point(problem._replace(**scales))
         ball = Ball.inside(loss, anchor.prediction, problem.budget)
-        beyond = ball.norm(ball.squares._residual(anchor.prediction)) - ball.radius
+        beyond = ball.norm(ball.squares.residual_at(anchor.prediction)) - ball.radius
         allowed = jnp.maximum(problem.tol, RESOLVED_ULPS * eps(beyond)) * ball.scale
         infeasible = (beyond > allowed) & (problem.max_steps > 0)
         if problem.warm:
@@ -128,7 +129,7 @@ class GIR(Solver):
         A = Scaled(loss.A, problem.groups.expand(problem.metric) ** -0.5)
         largest = largest_eigenvalue(lambda v: A.adjoint(loss.weigh(A.apply(v))), anchor.x)
         setup = _Setup(anchor, 1 / (HEADROOM * largest * problem.metric), scales, infeasible)
-        zero, objective = 0 * anchor.prediction, problem.penalty._value(start.x, problem.groups)
+        zero, objective = 0 * anchor.prediction, problem.penalty.total_cost(start.x, problem.groups)
         admm = _Admm(start, zero, zero, zero, 0 * start.x, start)
         return _State(admm, objective, setup, Progress.unknown(objective), NONE, NONE, infeasible)
 
@@ -142,7 +143,7 @@ class GIR(Solver):
         point = Point(x, loss.A.apply(x), state.objective, admm.gradient / beta)
         slope = ball.squares.weigh(admm.normal)
         ball = Ball.inside(loss, point.prediction, problem.budget)
-        objective = penalty._value(admm.feasible.x, groups)
+        objective = penalty.total_cost(admm.feasible.x, groups)
         error = ball_residual(problem, point, slope, beta, ball)
         progress = state.progress.update(error, objective)
         done = progress.ended(problem.tol, PATIENCE)
@@ -153,20 +154,22 @@ class GIR(Solver):
         """Algorithm 2, with each row's residual left unscaled and its weight in the norm."""
         groups, tangent, squares = convex.groups, convex.penalty, ball.squares
         (anchor, lengths, *_), current = state.setup, state.admm.feasible
-        cost, k = tangent._value(current.x, groups), (state.rounds + 1).astype(lengths.dtype)
+        cost, k = tangent.total_cost(current.x, groups), (state.rounds + 1).astype(lengths.dtype)
         cost_scale = jnp.maximum(cost, FAINT * state.objective)
         beta = jnp.where(cost_scale > 0, self.beta * cost_scale / _reach(ball), 1)
         tau = jnp.maximum(TAU_BASE**-k, convex.tol / 4)
         mu = jnp.maximum(FIRST_MU * MU_BASE**-k, LEAST_MU) * cost_scale
 
         def descended(x: Array, gradient: Array) -> Array:
-            return tangent._prox(x - groups.expand(lengths) * gradient, groups, lengths / beta)
+            return tangent.proximal_step(
+                x - groups.expand(lengths) * gradient, groups, lengths / beta
+            )
 
         def step(_: int, admm: _Admm) -> _Admm:
-            misfit = squares._residual(admm.sparse.prediction) - admm.slack + admm.dual / beta
+            misfit = squares.residual_at(admm.sparse.prediction) - admm.slack + admm.dual / beta
             x = descended(admm.sparse.x, squares.A.adjoint(squares.weigh(misfit)))
             u = squares.A.apply(x)
-            target = squares._residual(u) + admm.dual / beta
+            target = squares.residual_at(u) + admm.dual / beta
             outside = ball.overshoot(target, ball.margin(convex.tol))
             dual = admm.dual + DUAL_STEP * (beta * outside - admm.dual)
             return _Admm(_Iterate(x, u), target - outside, dual, beta * outside, *admm[4:])
@@ -175,11 +178,11 @@ class GIR(Solver):
             admm = fori_loop(0, SWEEP, step, admm)
             (x, u), gradient = admm.sparse, squares.A.adjoint(squares.weigh(admm.normal))
             unbalanced = beta * (x - descended(x, gradient / beta)) / groups.expand(lengths)
-            apart = divide(ball.norm(squares._residual(u) - admm.slack), ball.scale)
+            apart = divide(ball.norm(squares.residual_at(u) - admm.slack), ball.scale)
             feasible = _retract(ball, admm.sparse, anchor, current, convex.tol)
             passed = self._distance(divide(unbalanced, norm(gradient))) <= tau  # (13)
             passed &= apart <= jnp.clip(divide(ball.radius, ball.scale), FAINT, tau)  # (14)
-            passed &= tangent._value(feasible.x, groups) <= cost + mu  # (15)
+            passed &= tangent.total_cost(feasible.x, groups) <= cost + mu  # (15)
             return _Admm(*admm[:4], gradient, feasible, done=passed | jnp.isnan(apart))
 
         most = -(-jnp.minimum(convex.max_steps, INNER_STEPS) // SWEEP)
@@ -206,10 +209,10 @@ def _retract(
 ) -> _Iterate:
     """The ball's last point on the way from the anchor, or from `current` if that is outside."""
     radius = jnp.maximum(ball.radius, tol * ball.scale * (ball.radius == 0))
-    inside = ball.norm(ball.squares._residual(anchor.prediction)) <= radius
+    inside = ball.norm(ball.squares.residual_at(anchor.prediction)) <= radius
     base = select(inside, anchor, current)
-    residual = ball.squares._residual(base.prediction)
-    way = ball.squares._residual(point.prediction) - residual
+    residual = ball.squares.residual_at(base.prediction)
+    way = ball.squares.residual_at(point.prediction) - residual
     along, length = inner(ball.squares.weigh(way), residual), ball.norm(way) ** 2
     room = jnp.maximum(radius**2 - ball.norm(residual) ** 2, 0)
     share = jnp.minimum(divide(power(along**2 + length * room, 0.5) - along, length, 1), 1)
@@ -224,7 +227,7 @@ class _Fit(NamedTuple):
 
 def _feasible_point(problem: Problem) -> _Iterate:
     """The pseudo-inverse point, reweighted for as long as that brings it closer to the budget."""
-    loss: Any = problem.loss
+    loss = typing.cast(Loss, problem.loss)
     allowed = problem.penalty.admit(jnp.ones_like(problem.start.x), problem.groups)
     A = Scaled(loss.A, allowed / jnp.sqrt(problem.groups.expand(problem.metric)))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gsopt._tree import unchecked
 from gsopt.linalg._loops import NO, NONE, batch_max, cond
 from gsopt.linalg._numerics import divide, eps
 from gsopt.losses import LeastSquares
@@ -98,7 +99,7 @@ class Multipliers(InRounds):
         dual = _next_dual(problem, point, ball, state.dual, shift, steps)
         return _Round(
             point._replace(gradient=_next_gradient(problem, fit, ball, dual)),
-            problem.penalty._value(point.x, problem.groups),
+            problem.penalty.total_cost(point.x, problem.groups),
             *(_with(new_ball, None), dual, state.scales, working_set, progress, infeasible, rounds),
             spent=jnp.maximum(steps, 1),
             done=progress.ended(problem.tol, PATIENCE) | infeasible,
@@ -122,7 +123,7 @@ def _slope(problem: Problem, point: Point) -> Array:
 
 def _tangent(problem: Problem, point: Point, ball: Ball) -> Any:
     # Smoothing lets groups enter under a vertical tangent, and vanishes with the overshoot.
-    overshoot = ball.norm(ball.overshoot(ball.squares._residual(point.prediction)))
+    overshoot = ball.norm(ball.overshoot(ball.squares.residual_at(point.prediction)))
     smoothing = problem.typical_norm * divide(overshoot, ball.scale)
     return problem.penalty._smoothed_tangent(point.x, problem.groups, smoothing)
 
@@ -130,7 +131,7 @@ def _tangent(problem: Problem, point: Point, ball: Ball) -> Any:
 def _shifted(problem: Problem, point: Point, ball: Ball, dual: _Dual) -> Problem:
     """A round's problem."""
     fields, aim = vars(ball.squares), ball.radius - ball.margin(problem.tol)
-    loss = Overshoot._unchecked(**fields | {"b": ball.squares.b - dual.shift}, radius=aim)
+    loss = unchecked(Overshoot, **fields | {"b": ball.squares.b - dual.shift}, radius=aim)
     tangent, slope = _tangent(problem, point, ball), _slope(problem, point)
     enough = problem.tol * slope / 4 + SLACK_ULPS * eps(slope)
     tol = jnp.maximum(jnp.minimum(SLOPE_SHARE * slope, GAP_SHARE * dual.gap), enough)
@@ -151,7 +152,7 @@ def _shift_and_fit(
     The shift is a share of residual + old shift, so that gradient needs no product, as long as the
     weights are `fixed` and pruning did not move the prediction.
     """
-    pushed = shifted._residual(point.prediction)
+    pushed = shifted.residual_at(point.prediction)
     shift = Ball(shifted, shifted.radius).overshoot(pushed)
     share = divide(ball.norm(shift), ball.norm(pushed))
 
@@ -159,7 +160,7 @@ def _shift_and_fit(
         value = ball.squares.value_and_slope(point.prediction)[0]
         return point._replace(value=value, gradient=point.gradient / share - dual.gradient)
 
-    if not fixed or shifted.A._cost <= MIN_ENTRIES:
+    if not fixed or shifted.A.product_cost <= MIN_ENTRIES:
         return shift, ball.squares.evaluate(point.x)
     needed = batch_max(~(ball.resolved & (share > LEAST_SHARE)))
     return shift, cond(needed, lambda: ball.squares.evaluate(point.x), reused)
@@ -179,6 +180,6 @@ def _next_dual(
 
 def _next_gradient(problem: Problem, fit: Point, ball: Ball, dual: _Dual) -> Array:
     """That of the next round's problem, if x stayed."""
-    pushed = ball.norm(ball.squares._residual(fit.prediction) + dual.shift)
+    pushed = ball.norm(ball.squares.residual_at(fit.prediction) + dual.shift)
     outside = 1 - divide(ball.radius - ball.margin(problem.tol), pushed, 1)
     return jnp.where(outside > 0, outside * (fit.gradient + dual.gradient), dual.gradient)

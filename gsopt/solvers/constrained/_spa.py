@@ -69,7 +69,7 @@ class SPA(InRounds):
     multipliers: bool = static(default=False)
 
     solves: ClassVar[tuple[str, ...]] = ("constrained",)
-    _max_steps: ClassVar[int] = 50_000
+    step_limit: ClassVar[int] = 50_000
 
     def __post_init__(self) -> None:
         check_range(1 if self.weight is None else self.weight, "weight", "(0, inf)")
@@ -78,19 +78,19 @@ class SPA(InRounds):
         check_flag(self.multipliers, "multipliers")
 
     @classmethod
-    def _default_tol(cls, loss: DataTerm, dtype: Any) -> float:
+    def default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         return 1e-3  # each further digit makes the subproblem ten times stiffer
 
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
-        return super().objection(kind, loss, penalty) if penalty._has_prox else "it needs a prox"
+        return super().objection(kind, loss, penalty) if penalty.has_prox else "it needs a prox"
 
     def init(self, problem: Problem) -> _Round:
         origin, penalty = problem.origin(), problem.penalty
         entry = largest_lam(problem, origin, problem.curvature)
         weight = jnp.full_like(entry, self.weight or divide(2 * penalty.lam, entry, 1))
         width = jnp.full_like(entry, self.width or jnp.abs(origin.value - problem.budget))
-        objective = penalty._value(problem.start.x, problem.groups)
+        objective = penalty.total_cost(problem.start.x, problem.groups)
         return _Round(problem.start, objective, weight, width, weight, Progress.unknown(entry))
 
     def update(self, problem: Problem, state: _Round) -> _Round:
@@ -110,7 +110,7 @@ class SPA(InRounds):
         growth = jnp.where(stiffen, self.growth, 1).astype(last.dtype)
         return _Round(
             point,
-            problem.penalty._value(point.x, problem.groups),
+            problem.penalty.total_cost(point.x, problem.groups),
             state.weight * growth,
             state.width / growth,
             multiplier,

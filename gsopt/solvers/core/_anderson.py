@@ -57,7 +57,7 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
 
     def step(state: _State) -> _State:
         steps, streak = 1 / (state.curvature * problem.metric), state.past.count
-        x, cost = penalty._prox_and_value(state.z, groups, steps)
+        x, cost = penalty.proximal_step_and_cost(state.z, groups, steps)
         new, length, change, secant = try_point(problem.loss, state.point, x, metric)
         objective = new.value + cost
         # Near the end the objective is all rounding, but a plain step that is short enough is safe.
@@ -79,7 +79,7 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
         done = accept & (certificate(problem, new, steps) <= problem.tol) | (idle > PATIENCE)
         return _State(*select(accept, taken, dropped), state.clock + 1, idle, done)
 
-    level = start.value + penalty._value(start.x, groups)
+    level = start.value + penalty.total_cost(start.x, groups)
     blank = jnp.zeros((DEPTH, groups.n), metric.dtype)
     past = _Past(blank, blank, jnp.zeros((DEPTH, DEPTH), metric.dtype), NONE)
     first = _State(start, forward(start, curvature, metric), past, curvature, 0 * curvature, level)

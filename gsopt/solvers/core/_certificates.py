@@ -1,5 +1,6 @@
 """Measures of optimality, each relative to the scale of its problem."""
 
+import typing
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from gsopt.groups import Groups
 from gsopt.linalg._numerics import divide, dot, eps, norm, totals
 from gsopt.losses import LeastSquares
-from gsopt.losses._base import Point
+from gsopt.losses._base import Loss, Point
 from gsopt.solvers.core._problem import Problem
 
 GRADIENT_ULPS = 8  # the rounding in a gradient, relative to its size at 0
@@ -37,7 +38,9 @@ def subset_residual(problem: Problem, point: Point, s: Any) -> Array:
 def prox_residual(problem: Problem, point: Point, steps: Array) -> Array:
     """How far a proximal-gradient step moves x, per unit of step."""
     groups, x = problem.groups, point.x
-    moved = x - problem.penalty._prox(x - groups.expand(steps) * point.gradient, groups, steps)
+    moved = x - problem.penalty.proximal_step(
+        x - groups.expand(steps) * point.gradient, groups, steps
+    )
     # Rounding swallows a short enough step, which must not pass for convergence.
     return problem.relative((groups.norms(moved) + eps(x) * groups.norms(x) / 4) / steps)
 
@@ -60,7 +63,7 @@ def absolute_gap(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
     """The gap to the dual point made by shrinking the loss's slope until it is feasible; the factor
     that does so; and the largest gradient, in the metric, of an unpenalised group, which no
     shrinking makes feasible."""
-    loss: Any = problem.loss
+    loss = typing.cast(Loss, problem.loss)
     groups, penalty = problem.groups, problem.penalty
     weights, _ = penalty._weights(groups)
     free = weights * penalty.lam == 0
@@ -82,7 +85,7 @@ def absolute_gap(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
 
 
 def has_gap(problem: Problem) -> bool:
-    return problem.penalty._has_dual and problem.loss._has_dual
+    return problem.penalty.has_dual and problem.loss.has_dual
 
 
 def optimality(problem: Problem, point: Point, steps: Array) -> Array:
@@ -104,7 +107,7 @@ def faint_residual(problem: Problem, point: Point, penalty: Any) -> Array:
     groups, energies = problem.groups, problem.energies
     faint = (point.x != 0) & (energies < FAINT * groups.expand(problem.metric))
     norms = groups.norms(point.x)  # XLA is slow to differentiate these
-    slopes = jax.grad(penalty._value)(norms, Groups(1, groups.count))
+    slopes = jax.grad(penalty.total_cost)(norms, Groups(1, groups.count))
     unbalanced = point.gradient + groups.expand(divide(slopes, norms)) * point.x
     gain = jnp.where(faint, divide(unbalanced * unbalanced, energies), 0).max()
     return divide(gain, 2 * problem.gradient_scale**2)
@@ -122,7 +125,7 @@ def kkt_residual(
     unbalanced = tangent_residual(problem, point, multiplier) - rounding
     size = problem.relative(problem.groups.norms(point.gradient))
     stationarity = divide(jnp.maximum(unbalanced, 0), size, unbalanced > 0)
-    flat = problem.penalty.tangent(point.x, problem.groups)._value(point.x, problem.groups) == 0
+    flat = problem.penalty.tangent(point.x, problem.groups).total_cost(point.x, problem.groups) == 0
     error = jnp.where(flat, excess, jnp.maximum(slack, stationarity))
     return jnp.where(feasible, error, jnp.maximum(error, 2 * problem.tol))
 
@@ -130,14 +133,14 @@ def kkt_residual(
 def balancing_multiplier(problem: Problem, point: Point) -> Array:
     """The multiplier that balances the slopes of loss and penalty along x."""
     tangent = problem.penalty.tangent(point.x, problem.groups)
-    rise = jax.jvp(lambda x: tangent._value(x, problem.groups), (point.x,), (point.x,))[1]
+    rise = jax.jvp(lambda x: tangent.total_cost(x, problem.groups), (point.x,), (point.x,))[1]
     return divide(rise, -dot(point.x, point.gradient))
 
 
 def budget_residual(problem: Problem, point: Point, multiplier: Array) -> Array:
     """`kkt_residual` for any smooth loss, with the unused budget priced at the multiplier."""
     budget, groups = problem.budget, problem.groups
-    cost = problem.penalty.tangent(point.x, groups)._value(point.x, groups)
+    cost = problem.penalty.tangent(point.x, groups).total_cost(point.x, groups)
     rounding = LOSS_ULPS * eps(budget) * jnp.abs(budget)
     slack = divide(multiplier * jnp.maximum(jnp.abs(budget - point.value) - rounding, 0), cost)
     exact = (budget == 0) & (point.value <= problem.tol**2 * problem.loss_scale)

@@ -42,13 +42,13 @@ class DescentState(NamedTuple):
 
 
 def step_metric(problem: Problem) -> Array:
-    return problem.metric if problem.penalty._separable else problem.metric.max()
+    return problem.metric if problem.penalty.is_separable else problem.metric.max()
 
 
 def entry_lams(problem: Problem, point: Point, curvature: Array) -> Array:
     """For each group that is zero at `point`, the lam below which it would enter."""
     groups, steps = problem.groups, 1 / (curvature * step_metric(problem))
-    return problem.penalty._entry_lams(-groups.expand(steps) * point.gradient, groups, steps)
+    return problem.penalty.entry_lams(-groups.expand(steps) * point.gradient, groups, steps)
 
 
 def largest_lam(problem: Problem, point: Point, curvature: Array) -> Array:
@@ -61,7 +61,7 @@ def descent_step(problem: Problem, state: DescentState, certificate: Certificate
     """x+ = prox(x - gradient / L), and the certificate there."""
     groups, metric, search = problem.groups, step_metric(problem), state.search
     z = forward(search.point, search.curvature, groups.expand(metric))
-    x, cost = problem.penalty._prox_and_value(z, groups, 1 / (search.curvature * metric))
+    x, cost = problem.penalty.proximal_step_and_cost(z, groups, 1 / (search.curvature * metric))
     search = try_step(problem.loss, search, x, cost, groups.expand(metric))
     error = certificate(problem, search.point, 1 / (search.curvature * metric))
     idle = count_idle(state.idle, search.change, search.accepted)
@@ -69,7 +69,7 @@ def descent_step(problem: Problem, state: DescentState, certificate: Certificate
 
 
 def _first_state(problem: Problem, curvature: Array) -> DescentState:
-    cost = problem.penalty._value(problem.start.x, problem.groups)
+    cost = problem.penalty.total_cost(problem.start.x, problem.groups)
     return DescentState(Search.at(problem.start, cost, curvature), cost * 0 + jnp.inf, NONE, NO)
 
 

@@ -71,7 +71,7 @@ def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any,
 
 
 def solve(solver: Solver, problem: Problem, conclude: Callable[[Task, Run], T]) -> T:
-    small = problem.loss.A._cost <= SMALL and not is_traced(problem)
+    small = problem.loss.A.product_cost <= SMALL and not is_traced(problem)
     return complete(Task._make, conclude, Task(solver._plan(problem), problem), small)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 from gsopt.linalg._loops import NONE, batch_max, cond
 from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.losses._base import Loss, Point
+from gsopt.operators._columns import can_gather
 from gsopt.solvers.core._problem import Problem
 
 DEPTH = 10  # products that are remembered
@@ -34,7 +35,7 @@ class GradientCache(NamedTuple):
         """None where it does not apply or does not pay."""
         operator, dtype = problem.loss.A, problem.start.x.dtype
         rows, columns = operator.shape
-        if not (problem.penalty._radial and operator._gathers) or rows * columns < SMALL:
+        if not (problem.penalty.is_radial and can_gather(operator)) or rows * columns < SMALL:
             return None
         return cls(jnp.zeros((DEPTH, rows), dtype), jnp.zeros((DEPTH, columns), dtype), NONE)
 
@@ -48,7 +49,7 @@ class GradientCache(NamedTuple):
         """
         loss, groups, penalty = problem.loss, problem.groups, problem.penalty
         assert isinstance(loss, Loss)
-        root = jnp.sqrt(loss._row_weights())  # the metric measures columns under these weights
+        root = jnp.sqrt(loss.weights_by_row())  # the metric measures columns under these weights
         slope = divide(loss.value_and_slope(part.prediction)[1], root)
         shares = jnp.where(jnp.arange(DEPTH) < self.used, dot(self.basis, slope), 0)
         estimate, rest = dot(shares, self.images), slope - dot(shares, self.basis)
@@ -56,7 +57,7 @@ class GradientCache(NamedTuple):
         unknown = length + BASIS_ULPS * eps(rest) * norm(slope)
         doubt = jnp.sqrt(groups.sizes * problem.metric) * unknown
         bound = estimate * groups.expand(1 + divide(doubt.astype(rest.dtype), norms))
-        unsure = (norms == 0) | groups.support(penalty._prox(bound, groups, MARGIN))
+        unsure = (norms == 0) | groups.support(penalty.proximal_step(bound, groups, MARGIN))
         needed = batch_max((unsure & ~chosen).any())
 
         direction = divide(rest, length)

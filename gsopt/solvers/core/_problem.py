@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree, static
-from gsopt.groups import Groups, size_profile
+from gsopt.groups import Groups
+from gsopt.groups._layouts import size_profile
 from gsopt.linalg._numerics import divide, dot
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solution import Record
@@ -37,7 +38,7 @@ class Outlook(NamedTuple):
         """For the same groups, when each column takes several places."""
         if not self.profile:
             return size_profile(groups)
-        width = groups._largest // self.profile[0][0]
+        width = groups.largest_size // self.profile[0][0]
         return tuple((size * width, count) for size, count in self.profile)
 
 
@@ -138,7 +139,7 @@ class Problem(Pytree):
 
     @property
     def round_steps(self) -> int:
-        return max(MIN_ROUND, ROUND_WORK // (self.loss.A._cost + STEP_OVERHEAD))
+        return max(MIN_ROUND, ROUND_WORK // (self.loss.A.product_cost + STEP_OVERHEAD))
 
     def origin(self) -> Point:
         start = self.start

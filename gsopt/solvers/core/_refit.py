@@ -1,16 +1,19 @@
 """Minimising a smooth loss over a fixed support, by Newton's method with conjugate gradients."""
 
+import typing
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from gsopt._tree import acts_as
 from gsopt.linalg._linear import conjugate_gradients
 from gsopt.linalg._loops import NO, iterate, while_loop
 from gsopt.linalg._numerics import ROUNDING_ULPS, dot, eps, inner, norm, totals
 from gsopt.losses import LeastSquares, Quadratic
-from gsopt.losses._base import Point
+from gsopt.losses._base import Loss, Point
 from gsopt.losses._function import Function
 from gsopt.solvers.core._engine import DECREASE
 from gsopt.solvers.core._problem import Problem
@@ -51,7 +54,7 @@ def newton(problem: Problem, x: Array) -> Array:
     if isinstance(getattr(problem.loss, "inner", problem.loss), Function):
         enough = ENOUGH * problem.tol * problem.gradient_scale * jnp.sqrt(problem.metric.min())
         return quasi_newton(problem, x, enough, problem.refit_steps)
-    if problem.loss._acts_as(LeastSquares, Quadratic):
+    if acts_as(problem.loss, LeastSquares, Quadratic):
         return iterate(partial(_refine, problem), _Newton(x, NO), NEWTON_STEPS)[0].x
     first = _Newton(problem.loss.evaluate(x), NO)
     return iterate(partial(_damped_step, problem), first, NEWTON_STEPS)[0].x.x
@@ -78,10 +81,10 @@ def _refine(problem: Problem, state: _Newton) -> _Newton:
 
 
 def _damped_step(problem: Problem, state: _Newton) -> _Newton:
-    loss: Any = problem.loss
+    loss = typing.cast(Loss, problem.loss)
     point, (forcing, shrinkage), (rows, columns) = state.x, INEXACT, loss.A.shape
-    if loss.A._is_matrix and TALL * columns <= rows and columns <= WIDEST:
-        product: Any = partial(dot, loss._hessian_matrix(point.prediction))
+    if loss.A.is_matrix and TALL * columns <= rows and columns <= WIDEST:
+        product: Callable[[Array], Array] = partial(dot, loss._hessian_matrix(point.prediction))
     else:
         product = loss.hessian(point.prediction)
     move = _direction(problem, point, product, forcing)

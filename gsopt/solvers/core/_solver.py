@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree
-from gsopt.groups import Groups, keep_largest
+from gsopt.groups import Groups
+from gsopt.groups._projection import keep_largest
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solvers.core import _certificates as certificates
 from gsopt.solvers.core._problem import Candidate, Problem, Result
@@ -63,7 +64,7 @@ class Solver(Pytree, abc.ABC):
         return None if loss.smooth else "it needs a smooth loss"
 
     #: The step limit when the user gives none.
-    _max_steps: ClassVar[int] = 10_000
+    step_limit: ClassVar[int] = 10_000
     #: About how many gradient steps cost as much as one of its steps.
     _step_cost: ClassVar[int] = 1
     #: Whether a path should start each solve from the last. Methods that only drop groups cannot.
@@ -73,7 +74,7 @@ class Solver(Pytree, abc.ABC):
     #: Whether its first step ends most problems, and later ones are dear.
     _staged: ClassVar[bool] = False
     #: Whether it obeys `always`, `ridge` and `nonnegative` in `best_subset`.
-    _restricts: ClassVar[bool] = False
+    obeys_restrictions: ClassVar[bool] = False
 
     @property
     def _title(self) -> str:
@@ -81,10 +82,10 @@ class Solver(Pytree, abc.ABC):
         return type(self).__name__
 
     @classmethod
-    def _default_tol(cls, loss: DataTerm, dtype: Any) -> float:
+    def default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         return 1e-5 if dtype.itemsize == 4 else 1e-10
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         """Raise if an option does not fit the problem."""
 
     def _self_contained(self) -> bool:

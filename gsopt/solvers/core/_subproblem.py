@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt.groups import Gathered, Groups
+from gsopt.groups import Groups
+from gsopt.groups._gathering import Gathered, gather, run_length
 from gsopt.linalg._loops import switch
 from gsopt.operators import Operator
+from gsopt.operators._columns import can_gather
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import Scaled
 from gsopt.solvers.core._problem import Problem
@@ -58,11 +60,11 @@ def capacities(A: Operator, groups: Groups, multiples: Sequence[float] = (1,)) -
     """Column counts to compile for: these multiples of the rows, or the same shares of half of
     all columns. None where gathering does not pay."""
     rows, columns = A.shape
-    if not A._gathers or rows * columns < MIN_ENTRIES:
+    if not can_gather(A) or rows * columns < MIN_ENTRIES:
         return []
     unit = min(rows, columns / 2 / max(multiples))
     sizes = sorted({int(unit * multiple) for multiple in multiples})
-    return [size for size in sizes if size >= max(MIN_COLUMNS, groups._largest)]
+    return [size for size in sizes if size >= max(MIN_COLUMNS, groups.largest_size)]
 
 
 def solve_on(
@@ -76,8 +78,8 @@ def solve_on(
     def solve_in(capacity: int | None) -> T:
         if capacity is None:
             return solve(Subproblem(problem, chosen))
-        gathered = problem.groups._gather(chosen, capacity)
-        columns = Dense(problem.loss.A._columns(gathered.columns, problem.groups._run))
+        gathered = gather(problem.groups, chosen, capacity)
+        columns = Dense(problem.loss.A._columns(gathered.columns, run_length(problem.groups)))
         return solve(Subproblem(problem, chosen, gathered, columns))
 
     tiers = [*sizes] if sizes and problem.fits else [*sizes, None]

@@ -38,7 +38,7 @@ class WorkingSet(NamedTuple):
     def empty(cls, problem: Problem, cached: bool = False) -> "WorkingSet":
         A, groups = problem.loss.A, problem.groups
         sizes = capacities(stored_part(A)[0], groups, [CAPACITY])
-        if not sizes or not problem.penalty._separable:
+        if not sizes or not problem.penalty.is_separable:
             return cls(problem.curvature)
         columns = GroupStore.empty(A, groups, sizes[0], problem.tol.dtype)
         cache = GradientCache.empty(problem) if cached else None
@@ -53,7 +53,7 @@ class WorkingSet(NamedTuple):
         assert self.columns is not None
         groups = problem.groups
         spare = self.columns.capacity - groups.width(groups.support(x))
-        return self._replace(room=spare // groups._largest)
+        return self._replace(room=spare // groups.largest_size)
 
     def likely_groups(self, problem: Problem) -> Array | None:
         """The start's groups and those that most want to join them; None stands for all."""

@@ -1,5 +1,6 @@
 """ADMM for the convex problems of InISSAPL, with copies z of x and s of A x."""
 
+import typing
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 from gsopt.linalg._linear import conjugate_gradients, inverse_factor
 from gsopt.linalg._loops import NO, NONE, fori_loop, iterate
 from gsopt.linalg._numerics import divide, dot, eps, inner, norm
+from gsopt.losses._residual import ResidualLoss
 from gsopt.solvers.core._problem import Problem
 
 SWEEP = 5  # steps between checks
@@ -40,7 +42,7 @@ def solve_by_admm(
 
     The last term counts only if `proximal`.
     """
-    loss: Any = problem.loss
+    loss = typing.cast(ResidualLoss, problem.loss)
     groups, penalty = problem.groups, problem.penalty
     ridge, beta = problem.mean_metric, first.beta * proximal
 
@@ -51,11 +53,13 @@ def solve_by_admm(
         target = state.s - state.s_dual
         x, u = project(state.z - state.z_dual, target)
         if loss.intercept:  # A is centred, so the constant part of the projection stands apart
-            u = u + loss._mean(target - u)
+            u = u + loss.weighted_mean(target - u)
         z_relaxed = state.z_dual + RELAXATION * x + (1 - RELAXATION) * state.z
         s_relaxed = state.s_dual + RELAXATION * u + (1 - RELAXATION) * state.s
         weight = state.rho * ridge + beta
-        z = penalty._prox(z_relaxed + beta / weight * (centre - z_relaxed), groups, 1 / weight)
+        z = penalty.proximal_step(
+            z_relaxed + beta / weight * (centre - z_relaxed), groups, 1 / weight
+        )
         s = loss._prox(s_relaxed, 1 / state.rho)
         new = state._replace(z=z, z_dual=z_relaxed - z, s=s, s_dual=s_relaxed - s)
         return new, length(x - z, u - s), length(z - state.z, s - state.s)
@@ -68,7 +72,7 @@ def solve_by_admm(
         steps, move, residual = state.steps + SWEEP, state.z - centre, jnp.maximum(primal, dual)
         limit = (1 + 2 / (1 + steps / SETTLING) ** 2).astype(dual.dtype)
         factor = jnp.clip(jnp.sqrt(divide(primal, dual, 1)), 1 / limit, limit)
-        cost = penalty._value(state.z, groups) + beta * dot(move, move) / 2
+        cost = penalty.total_cost(state.z, groups) + beta * dot(move, move) / 2
         objective = loss.value_and_slope(loss.A.apply(state.z))[0] + cost
         done = (residual <= problem.tol) & (objective <= ceiling) | ~jnp.isfinite(objective)
         z_dual, s_dual, rho = state.z_dual / factor, state.s_dual / factor, state.rho * factor
@@ -93,10 +97,10 @@ def graph_projection(loss: Any, ridge: Array) -> Projection:
         x = c + conjugate_gradients(ridged, target, PROJECTION_ULPS * eps(c) * norm(target))
         return x, operator.apply(x)
 
-    if not operator._is_matrix:
+    if not operator.is_matrix:
         return by_products
 
-    matrix = operator._matrix()
+    matrix = operator.as_matrix()
     rows, columns = matrix.shape
     root = jnp.sqrt(loss.weigh(jnp.ones(rows, matrix.dtype)))
     if columns <= rows:

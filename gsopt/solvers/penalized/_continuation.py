@@ -51,7 +51,7 @@ class Continuation(InRounds):
             objective, error = start.value, jnp.full_like(start.value, jnp.inf)
         else:
             error = optimality(problem, start, 1 / (problem.curvature * step_metric(problem)))
-            objective = start.value + penalty._value(start.x, groups)
+            objective = start.value + penalty.total_cost(start.x, groups)
         lam = jnp.where((start.x == 0).all() & (penalty.lam > 0), jnp.inf, penalty.lam)
         done = error <= problem.tol
         return Round(start, objective, lam, working_set, Progress.at(error), NONE, done)
@@ -69,7 +69,7 @@ class Continuation(InRounds):
         chosen = working_set.likely_groups(inner)
         (point, steps, curvature), working_set = working_set.solve(inner, chosen, _engine)
         error = optimality(problem, point, 1 / (curvature * step_metric(problem)))
-        objective = point.value + penalty._value(point.x, problem.groups)
+        objective = point.value + penalty.total_cost(point.x, problem.groups)
         progress = state.progress.update(error, objective, waiting=~final)
         done = progress.ended(problem.tol, PATIENCE) & (final | penalty.convex)
         return Round(point, objective, lam, working_set, progress, jnp.maximum(steps, 1), done)

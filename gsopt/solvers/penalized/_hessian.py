@@ -1,5 +1,6 @@
 """The stored Hessian of a tall table's loss."""
 
+import typing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gsopt.groups._gathering import gather
 from gsopt.linalg._loops import NONE, cond, switch
 from gsopt.linalg._numerics import divide
 from gsopt.linalg._ranking import top
-from gsopt.losses._base import Point
+from gsopt.losses._base import Loss, Point
 from gsopt.operators._moments import moments
 from gsopt.solvers.core._descent import entry_lams
 from gsopt.solvers.core._problem import Problem
@@ -48,12 +50,12 @@ class Hessian(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point, wanted: Array) -> "Hessian":
         """On a quarter, a half or all of the columns: those wanted, and the nearest to entering."""
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         groups, curvatures = problem.groups, loss._curvatures(point.prediction)
         width = groups.width(wanted)
 
         def gram(energies: Array, columns: Array | None = None) -> Array:
-            units = jnp.sqrt(energies * curvatures.sum() / loss._row_weights().sum())
+            units = jnp.sqrt(energies * curvatures.sum() / loss.weights_by_row().sum())
             options: Any = {"columns": columns, "scale": divide(1, units), "dtype": np.float32}
             matrix = moments(loss.A, curvatures, loss.intercept, **options)[0]
             return (
@@ -68,8 +70,8 @@ class Hessian(NamedTuple):
 
         def on_some(capacity: int) -> "Hessian":
             nearness = jnp.where(wanted, 0, entry_lams(problem, point, problem.curvature))
-            known = wanted | top(nearness, (capacity - width) // groups._largest)
-            columns = groups._gather(known, capacity).columns
+            known = wanted | top(nearness, (capacity - width) // groups.largest_size)
+            columns = gather(groups, known, capacity).columns
             part = gram(jnp.take(problem.energies, columns, fill_value=0), columns)
             whole = cls.empty(problem).matrix.at[columns[:, None], columns].set(part, mode="drop")
             return cls(whole, known)

@@ -1,5 +1,6 @@
 """InISSAPL-GSO: reweighting on a shrinking support, with ADMM inside."""
 
+import typing
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from gsopt.inputs._checks import check_choice, check_range
 from gsopt.linalg._loops import NO, NONE, iterate
 from gsopt.linalg._numerics import divide, dot, eps, inner
 from gsopt.losses import LeastSquares, LrNorm
-from gsopt.losses._base import DataTerm, Point
+from gsopt.losses._base import DataTerm, Loss, Point
 from gsopt.solvers.core._certificates import tangent_residual
 from gsopt.solvers.core._driver import finish, starting_at
 from gsopt.solvers.core._engine import SLACK_ULPS
@@ -61,7 +62,7 @@ class InISSAPL(Reweighting):
     inner_tol: float = static(default=1e-2)
     inner: str = static(default="auto")
 
-    _max_steps: ClassVar[int] = 50_000
+    step_limit: ClassVar[int] = 50_000
 
     def __post_init__(self) -> None:
         check_range(self.beta, "beta", "[0, inf)")
@@ -69,9 +70,9 @@ class InISSAPL(Reweighting):
         check_choice(self.inner, "inner", ("auto", "admm", "working_set"))
 
     @classmethod
-    def _default_tol(cls, loss: DataTerm, dtype: Any) -> float:
+    def default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         # Without smoothness ADMM gains each further digit slowly.
-        return super()._default_tol(loss, dtype) if loss.smooth else 1e-4
+        return super().default_tol(loss, dtype) if loss.smooth else 1e-4
 
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
@@ -79,7 +80,7 @@ class InISSAPL(Reweighting):
             return "it needs the LrNorm or LeastSquares loss"
         return None
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         if self.inner == "working_set" and not loss.smooth:
             raise ValueError('inner="working_set" needs a smooth loss; use "admm"')
 
@@ -89,7 +90,7 @@ class InISSAPL(Reweighting):
         return _OnWorkingSets(**vars(self)) if large or self.inner == "working_set" else self
 
     def init(self, problem: Problem) -> Reweighted:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         groups, start, b_square = problem.groups, problem.start, _square(loss, loss._ordinary_b)
         size = START * jnp.sqrt(b_square / (problem.mean_metric * problem.live_width))
         flat = problem.penalty.admit(groups.keep(size, problem.live), groups)
@@ -101,7 +102,7 @@ class InISSAPL(Reweighting):
         return Reweighted(start, start.value, anchor, tol, memory, progress, done=settled)
 
     def _first_inner(self, problem: Problem, anchor: Array, b_square: Array) -> Any:
-        slope = divide(problem.penalty._value(anchor, problem.groups), dot(anchor, anchor))
+        slope = divide(problem.penalty.total_cost(anchor, problem.groups), dot(anchor, anchor))
         stiffest = divide(problem.loss_scale, b_square, 1)
         rho = jnp.clip(RHO * slope / problem.mean_metric, LEAST_RHO * stiffest, stiffest)
         x, u = problem.start[:2]
@@ -140,7 +141,7 @@ class InISSAPL(Reweighting):
 
     def _stationarity(self, problem: Problem, point: Point, inner: Admm) -> Array:
         """A nonsmooth loss takes ADMM's subgradient, which is at s; so s must be close to A x."""
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         if loss.smooth:
             return tangent_residual(problem, point)
         gradient = loss.A.adjoint(loss.weigh(inner.rho * inner.s_dual))
@@ -164,7 +165,7 @@ class _OnWorkingSets(InISSAPL):
 
 
 def _by_admm(project: Projection, convex: Problem, state: Reweighted) -> Minimum:
-    level = state.point.value + convex.penalty._value(state.anchor, convex.groups)
+    level = state.point.value + convex.penalty.total_cost(state.anchor, convex.groups)
     ceiling = jnp.where(state.anchored, level + SLACK_ULPS * eps(level) * abs(level), jnp.inf)
     admm = solve_by_admm(convex, project, state.inner, state.anchor, state.anchored, ceiling)
     return Minimum(convex.loss.evaluate(admm.z), admm, admm.steps)

@@ -14,7 +14,7 @@ from gsopt.linalg._numerics import divide
 from gsopt.linalg._ranking import top
 from gsopt.losses._base import DataTerm, Point
 from gsopt.penalties._lp import dual_exponent
-from gsopt.penalties._norms import ConcavePenalty
+from gsopt.penalties._norms import ConcavePenalty, as_weighted_lasso, chord_lasso
 from gsopt.solvers.core._certificates import absolute_gap, prox_residual, tangent_residual
 from gsopt.solvers.core._descent import descend
 from gsopt.solvers.core._driver import Run, finish, start
@@ -77,7 +77,7 @@ class IRL1(Reweighting):
     working_set: bool = static(default=False)
     decay: float = static(default=0.9)
 
-    _max_steps: ClassVar[int] = 100_000
+    step_limit: ClassVar[int] = 100_000
     _patience: ClassVar[int] = 30
     _monotone: ClassVar[bool] = False  # it lowers a smoothed objective
 
@@ -94,8 +94,8 @@ class IRL1(Reweighting):
             return "it needs a concave function of the group norms as its penalty"
         return super().objection(kind, loss, penalty)
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
-        if self.screening == "gap_safe" and not loss._has_dual:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+        if self.screening == "gap_safe" and not loss.has_dual:
             raise ValueError('screening="gap_safe" needs a convex loss from gsopt.losses')
 
     def init(self, problem: Problem) -> Reweighted:
@@ -121,7 +121,7 @@ class IRL1(Reweighting):
     def _tangent(self, problem: Problem, state: Reweighted) -> Any:
         penalty, groups = problem.penalty, problem.groups
         if penalty.convex:  # screening reads each group's slope from its weight
-            return penalty._lasso(penalty._spread._slope(problem.metric), groups)
+            return as_weighted_lasso(penalty, groups)
         return penalty._smoothed_tangent(state.anchor, groups, state.inner.smoothing)
 
     def _next_tol(self, problem: Problem, tol: Array, error: Array, inner: Any) -> Array:
@@ -181,7 +181,7 @@ def _first_lasso(problem: Problem, smoothing: Array) -> Run:
     Its slope is the penalty's at 0, or that of a chord where the tangent at 0 is vertical.
     """
     groups, penalty, size = problem.groups, problem.penalty, problem.typical_norm
-    chord = penalty._lasso(jnp.full(groups.count, penalty._spread._profile(size) / size), groups)
+    chord = chord_lasso(penalty, size, groups)
     lasso = select(smoothing > 0, chord, penalty.tangent(0 * problem.start.x, groups))
     ratio = problem.relative(jnp.where(problem.live & (lasso.weights < jnp.inf), lasso.weights, 0))
     tol = jnp.maximum(FIRST_GAP * jnp.minimum(ratio, 1), problem.tol)

@@ -68,7 +68,7 @@ class Newton(InRounds):
         return self._restart(problem, state, start)
 
     def _restart(self, problem: Problem, state: Iterate, guess: Point) -> Iterate:
-        objective = state.point.value + problem.penalty._value(state.point.x, problem.groups)
+        objective = state.point.value + problem.penalty.total_cost(state.point.x, problem.groups)
         progress = Progress.unknown(objective)
         return state._replace(objective=objective, progress=progress, done=NO)
 
@@ -89,7 +89,7 @@ class Newton(InRounds):
         x, curvature = _minimise(problem, model, state.curvature)
 
         new = problem.loss.evaluate(x)
-        objective = new.value + problem.penalty._value(x, groups)
+        objective = new.value + problem.penalty.total_cost(x, groups)
         change, foreseen = known * (new.gradient - old.gradient), dot(hessian.matrix, x - old.x)
         secant, bend = dot(x - old.x, change), dot(x - old.x, foreseen)
         lower = objective <= state.objective + SLACK_ULPS * eps(x) * jnp.abs(state.objective)

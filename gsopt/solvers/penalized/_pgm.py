@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt.groups import Groups, count_rule
+from gsopt.groups import Groups
+from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import as_count, enforce, is_traced
 from gsopt.linalg._linear import largest_eigenvalue
 from gsopt.linalg._loops import NONE
@@ -40,12 +41,12 @@ class PGM(Descent):
 
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
-        return super().objection(kind, loss, penalty) if penalty._has_prox else "it needs a prox"
+        return super().objection(kind, loss, penalty) if penalty.has_prox else "it needs a prox"
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         if self.s is not None:
             enforce([count_rule(self.s, groups)])
-            if not penalty._separable:
+            if not penalty.is_separable:
                 raise ValueError("GroupTrimmed has its own s; leave s out of PGM")
 
     def _plan(self, problem: Problem) -> Solver:
@@ -75,8 +76,8 @@ class _KeepingCount(Descent):
     def update(self, problem: Problem, state: _State) -> _State:
         groups, point, curvature = problem.groups, state.point, state.curvature
         penalty = problem.penalty._replace(lam=state.lam)
-        x, cost = penalty._prox_and_value(forward(point, curvature), groups, 1 / curvature)
-        search = Search.at(point, penalty._value(point.x, groups), curvature)
+        x, cost = penalty.proximal_step_and_cost(forward(point, curvature), groups, 1 / curvature)
+        search = Search.at(point, penalty.total_cost(point.x, groups), curvature)
         search = try_step(problem.loss, search, x, cost)
         search = search._replace(curvature=jnp.where(search.accepted, curvature, 2 * curvature))
         idle = count_idle(state.idle, search.change, search.accepted)
@@ -84,7 +85,7 @@ class _KeepingCount(Descent):
 
     def _retuned(self, problem: Problem, search: Search, kept: Array, idle: Any) -> _State:
         penalty, point, curvature = problem.penalty, search.point, search.curvature
-        entry = penalty._entry_lams(forward(point, curvature), problem.groups, 1 / curvature)
+        entry = penalty.entry_lams(forward(point, curvature), problem.groups, 1 / curvature)
         kept = top(entry, self.s, kept)
         lam = jnp.where(kept | jnp.isinf(entry), 0, entry).max() * (1 + LAM_ULPS * eps(entry))
         tuned = problem._replace(penalty=penalty._replace(lam=lam))

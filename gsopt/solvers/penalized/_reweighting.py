@@ -56,7 +56,7 @@ class Reweighting(InRounds):
         """`minimise(convex problem, state)` gives a `Minimum`."""
         convex = problem.inner(state.point, state.tol, penalty=self._tangent(problem, state))
         point, inner, steps, reached = minimise(convex, state)
-        objective = point.value + problem.penalty._value(point.x, problem.groups)
+        objective = point.value + problem.penalty.total_cost(point.x, problem.groups)
         if self._monotone:
             higher = objective > state.objective + SLACK_ULPS * eps(objective) * abs(objective)
             refused = higher & state.anchored & reached

@@ -1,6 +1,7 @@
 """Approximate message passing."""
 
 import abc
+import typing
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps
 from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares, Logistic
-from gsopt.losses._base import DataTerm
+from gsopt.losses._base import DataTerm, Loss
 from gsopt.losses._residual import ResidualLoss
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
@@ -85,7 +86,7 @@ class MessagePassing(SubsetSolver):
         return Prior.initial(problem, Mixture.initial(self.components, problem.metric.dtype))
 
     def init(self, problem: Problem) -> State:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         prior = self._first_prior(problem)
         unit = jnp.sqrt(energy_of(problem) / (prior.fraction * problem.live_width))
         never = jnp.full_like(unit, jnp.finfo(unit.dtype).max / (2 * DIVERGED))
@@ -114,8 +115,8 @@ class MessagePassing(SubsetSolver):
         x, evidence, least = state.best
         # Any rising positive function of the evidence will do.
         scores = problem.live * jnp.where(evidence > 0, 1 + evidence, 1 / (1 - evidence))
-        loss: Any = problem.loss
-        first = state.prior.ceiling * problem.live_width / loss._rows()
+        loss = typing.cast(Loss, problem.loss)
+        first = state.prior.ceiling * problem.live_width / loss.equation_count()
         failed = ~(state.objective < DIVERGED * least) & (least > HEADWAY * first)
         return Candidate(state.unit * x, top(scores, problem.s), state.decided, failed=failed)
 
@@ -162,19 +163,19 @@ class AMP(MessagePassing):
         fits = isinstance(loss, ResidualLoss | Logistic) and loss.smooth
         return None if fits else "it needs a smooth loss of the residual, or the Logistic"
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         if self.covariance and not has_covariance(groups):
             raise ValueError(f"covariance needs groups of one size, from 2 to {WIDEST} numbers")
 
     def _first_prior(self, problem: Problem) -> Prior:
         if not self.covariance:
             return super()._first_prior(problem)
-        slab = Correlated.initial(problem.groups._largest, problem.metric.dtype)
+        slab = Correlated.initial(problem.groups.largest_size, problem.metric.dtype)
         return Prior.initial(problem, slab)
 
     def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> _Messages:
-        loss: Any = problem.loss
-        rows, zero = loss._rows(), jnp.zeros_like(problem.start.x)
+        loss = typing.cast(Loss, problem.loss)
+        rows, zero = loss.equation_count(), jnp.zeros_like(problem.start.x)
         shaking = (jnp.zeros_like(problem.metric), NONE) if self.shake else (None, None)
         if isinstance(loss, ResidualLoss):
             channel = (
@@ -183,7 +184,7 @@ class AMP(MessagePassing):
                 else Robust.of(problem, prior.fraction)
             )
             return _Messages(zero, jnp.zeros_like(b), None, channel, rows, *shaking)
-        rows = loss._observations()
+        rows = loss.observation_count()
         power = prior.fraction * problem.live_width / rows
         return _Messages(zero, 0 * b, power, Probit.initial(loss, power), rows, *shaking)
 
@@ -192,7 +193,7 @@ class AMP(MessagePassing):
 
     def _pass(self, problem: Problem, state: State) -> tuple[Posterior, Array, _Messages]:
         """The posterior, the effective noise variance, and the next messages before damping."""
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         x, onsager, spread, channel, rows, tilt, clock = state.messages
         z, variance, channel = channel.read(loss, loss.A.apply(x) - onsager, spread)
         variance = jnp.maximum(
@@ -224,7 +225,7 @@ class AMP(MessagePassing):
 
 
 def has_covariance(groups: Groups) -> bool:
-    return 1 < groups._smallest == groups._largest <= WIDEST
+    return 1 < groups.smallest_size == groups.largest_size <= WIDEST
 
 
 def _by_turns(prior: Prior, clock: Array) -> Prior:

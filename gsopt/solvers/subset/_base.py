@@ -40,7 +40,7 @@ class NoiseAware(SubsetSolver):
         if self.noise is not None:
             yield (self.noise >= 0) & (self.noise < np.inf), "noise must be finite and not negative"
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
         if self.noise is not None and not isinstance(loss, LeastSquares):
             raise ValueError("noise applies to LeastSquares only; leave it out for other losses")
 
@@ -48,7 +48,7 @@ class NoiseAware(SubsetSolver):
         """Whether the mean squared residual exceeds the noise's variance."""
         if self.noise is None:
             return np.True_
-        return value > loss._row_weights().sum() * loss.b[0].size * self.noise**2 / 2
+        return value > loss.weights_by_row().sum() * loss.b[0].size * self.noise**2 / 2
 
     def _certified(self, problem: Problem, point: Point) -> Result:
         # At the noise level, unused groups have nothing left to explain.

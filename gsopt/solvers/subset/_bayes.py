@@ -99,7 +99,7 @@ class SBL(NoiseAware):
         price = self.price * jnp.minimum(state.clock, RAMP).astype(noise.dtype) / (RAMP * numbers)
         levels *= _limited(divide(groups.sum(explained) / k, groups.sum(determined) + price))
         levels = jnp.maximum(levels, eps(levels) ** 2 * levels.max()) * problem.live
-        if groups._largest > 1:
+        if groups.largest_size > 1:
             pull = KINSHIP / numbers
             shares *= jnp.sqrt((explained / k + pull / shares) / (determined + pull * shares))
         residual = noise * dot(half.conj().T, target)

@@ -4,6 +4,7 @@ A channel's `read` takes that belief's mean and variance. It returns a residual 
 x + A^T z is the signal in Gaussian noise, the variance of that noise, and the next channel.
 """
 
+import typing
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.scipy.special import erfc, ndtri
 
 from gsopt.linalg._numerics import centre, divide, dot, inner, squared
 from gsopt.losses import LeastSquares
+from gsopt.losses._base import Loss
 from gsopt.losses._residual import ResidualLoss
 from gsopt.solvers.core._problem import Problem
 
@@ -45,7 +47,7 @@ def energy_of(problem: Problem) -> Array:
     if not isinstance(loss, ResidualLoss):
         return 2 * problem.loss_scale
     typical = loss._median(squared(loss.b)).mean() / NORMAL_MEDIAN
-    return loss._row_weights().sum() * loss.b[0].size * typical
+    return loss.weights_by_row().sum() * loss.b[0].size * typical
 
 
 class Robust(NamedTuple):
@@ -61,10 +63,10 @@ class Robust(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, fraction: Array) -> "Robust":
-        loss: Any = problem.loss
-        power = fraction * problem.live_width / loss._rows()
+        loss = typing.cast(Loss, problem.loss)
+        power = fraction * problem.live_width / loss.equation_count()
         unit = jnp.sqrt(energy_of(problem) / (fraction * problem.live_width))
-        return cls(divide(loss.b, unit), loss._rows(), CLIPPED * jnp.sqrt(power))
+        return cls(divide(loss.b, unit), loss.equation_count(), CLIPPED * jnp.sqrt(power))
 
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Robust"]:
         residual = self.b - mean
@@ -72,8 +74,8 @@ class Robust(NamedTuple):
         if loss.intercept:
             residual = centre(residual, loss.weigh(shares**2))
         clipped = shares * residual
-        z = clipped / jnp.maximum(loss._mean(shares == 1).mean(), LEAST_INSIDE)
-        typical = loss._mean(jnp.abs(clipped)).mean() * (np.pi / 2) ** 0.5
+        z = clipped / jnp.maximum(loss.weighted_mean(shares == 1).mean(), LEAST_INSIDE)
+        typical = loss.weighted_mean(jnp.abs(clipped)).mean() * (np.pi / 2) ** 0.5
         after = self._replace(reach=CLIPPED * typical)
         return z, inner(loss.weigh(z), z) / self.rows, after
 
@@ -90,18 +92,18 @@ class Probit(NamedTuple):
 
     @classmethod
     def initial(cls, loss: Any, power: Array) -> "Probit":
-        share = loss._mean((loss._signs + 1) / 2) if loss.intercept else 0.5
+        share = loss.weighted_mean((loss.label_signs + 1) / 2) if loss.intercept else 0.5
         return cls(power, FIRST_BLUR * power, ndtri(share) * jnp.sqrt(power))
 
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Probit"]:
-        total, weights = variance + self.blur, loss._row_weights()
+        total, weights = variance + self.blur, loss.weights_by_row()
         if loss.offset is not None:  # in log-odds, where the noise has a known variance
             mean += loss.offset * jnp.sqrt(self.blur / LOGISTIC_VARIANCE)
-        margin = loss._signs * (mean + self.intercept) / jnp.sqrt(total)
+        margin = loss.label_signs * (mean + self.intercept) / jnp.sqrt(total)
         near = jnp.maximum(margin, TAIL)
         hazard = (2 / np.pi) ** 0.5 * jnp.exp(-(near**2) / 2) / erfc(-near / 2**0.5)
         curvature, hazard = hazard * (near + hazard), hazard + (near - margin)
-        moments = jnp.stack([loss._signs * hazard, hazard**2, curvature])
+        moments = jnp.stack([loss.label_signs * hazard, hazard**2, curvature])
         pull, scatter, information = dot(moments, weights) / weights.sum()
         # Where the noise is as large as assumed, the scores scatter as much as they curve.
         blur = self.blur + LEARNING * total * (jnp.minimum(scatter / information, 2) - 1)

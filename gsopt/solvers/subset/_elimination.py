@@ -1,5 +1,6 @@
 """Backward elimination, then swaps: for least squares of full rank that keeps many groups."""
 
+import typing
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -8,12 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
+from gsopt.groups._layouts import index_table
 from gsopt.linalg._curvature import images_of_units
 from gsopt.linalg._loops import NO, NONE, batch_max, cond, iterate
 from gsopt.linalg._numerics import divide, dot, eps, norm
 from gsopt.linalg._ranking import top
-from gsopt.operators._columns import is_stored
+from gsopt.losses._base import Loss
+from gsopt.operators._columns import is_stored, shared_map
 from gsopt.operators._moments import moments
+from gsopt.operators._views import Scaled
 from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
@@ -86,8 +90,8 @@ class Layer(NamedTuple):
         return search._replace(tableau=tableau, largest=-dot(columns, jnp.diag(tableau.matrix)))
 
     def _round(self, search: Search, swapping: bool) -> Search:
-        table, kept, count = self.groups._table(), search.kept, self.groups.count
-        slots = min(count, max(FEWEST, BLOCK // self.groups._largest))
+        table, kept, count = index_table(self.groups), search.kept, self.groups.count
+        slots = min(count, max(FEWEST, BLOCK // self.groups.largest_size))
         # Unless all groups are candidates, the moves must have enough to choose from.
         each, room = (slots // 2, slots // 8) if swapping else (slots, slots // 2)
         each, room = (count, count) if slots == count else (each, room)
@@ -193,8 +197,8 @@ class Elimination(SubsetSolver):
     @staticmethod
     def is_exact(problem: Problem) -> bool:
         """Whether the loss is its own model, on a stored real matrix."""
-        A = problem.loss.A._shared()[0]
-        return is_squares(problem) and problem.ridge is None and is_stored(A) and not A._complex
+        A = shared_map(problem.loss.A)[0]
+        return is_squares(problem) and problem.ridge is None and is_stored(A) and not A.is_complex
 
     def init(self, problem: Problem) -> _State:
         exact = self.is_exact(problem)
@@ -228,9 +232,9 @@ class Elimination(SubsetSolver):
 
 
 def _normal_equations(problem: Problem) -> tuple[Array, Array, Array]:
-    loss: Any = problem.loss
-    A = loss.A._shared()[0]
-    H = moments(A.inner, loss._row_weights(), False, scale=A.scale)[0]
+    loss = typing.cast(Loss, problem.loss)
+    A = typing.cast(Scaled, shared_map(loss.A)[0])
+    H = moments(A.inner, loss.weights_by_row(), False, scale=A.scale)[0]
     origin = loss.evaluate(0 * problem.start.x, 0 * problem.start.prediction)
     return H, -origin.gradient.reshape(len(H), -1), jnp.ones((), H.dtype)
 

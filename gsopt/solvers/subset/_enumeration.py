@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._tree import select, static
-from gsopt.groups import Index
+from gsopt.groups._layouts import Index
 from gsopt.linalg._forms import quadratic_forms
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import dot, eps

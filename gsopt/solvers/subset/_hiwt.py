@@ -103,7 +103,9 @@ class HIWT(NoiseAware):
         groups, start, lam = problem.groups, problem.start, self.lam_start * problem.gradient_scale
         # A given start keeps all of its s groups from the first stage on.
         s = problem.s if problem.warm else self._first_count(problem)
-        cost = self._penalty(problem, lam, s)._value(start.x, groups) if problem.warm else 0 * lam
+        cost = (
+            self._penalty(problem, lam, s).total_cost(start.x, groups) if problem.warm else 0 * lam
+        )
         search, spared = Search.at(start, cost, problem.curvature), jnp.zeros(groups.count, bool)
         return _State(search, spared, lam, s, jnp.full_like(lam, self.tol_start), problem.trivial)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gsopt._tree import static
+from gsopt._tree import static, unchecked
 from gsopt.losses._base import DataTerm
 from gsopt.penalties import GroupTrimmed
 from gsopt.penalties._trimmed import Selecting, Selection, check_selection
@@ -39,7 +39,7 @@ class IWT(Descent):
         return super().objection(kind, loss, penalty)
 
     def _selecting(self, problem: Problem) -> Problem:
-        penalty = Selecting._unchecked(**vars(problem.penalty), select=self.select)
+        penalty = unchecked(Selecting, **vars(problem.penalty), select=self.select)
         return problem._replace(penalty=penalty)
 
     def init(self, problem: Problem) -> Any:

@@ -1,5 +1,6 @@
 """Local search over supports."""
 
+import typing
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ from gsopt.groups import Groups
 from gsopt.inputs._checks import check_range
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import eps
-from gsopt.losses._base import DataTerm
+from gsopt.losses._base import DataTerm, Loss
+from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Candidate, Problem, Result
 from gsopt.solvers.subset._base import SubsetSolver
@@ -74,15 +76,15 @@ class LocalSearch(SubsetSolver):
     patience: Any = static(default=20)
 
     _step_cost: ClassVar[int] = 100
-    _restricts: ClassVar[bool] = True
+    obeys_restrictions: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.rivals is not None:
             check_range(self.rivals, "rivals", "[1, 1024]", whole=True)
         check_range(self.patience, "patience", "[0, inf)", whole=True)
 
-    def _check(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
-        if groups._largest > LARGEST_GROUP * loss.A._shared()[1]:
+    def check_options(self, loss: DataTerm, groups: Groups, penalty: Any) -> None:
+        if groups.largest_size > LARGEST_GROUP * shared_map(loss.A)[1]:
             raise ValueError(f"LocalSearch takes groups of at most {LARGEST_GROUP:,}; use HIWT")
 
     def _first_support(self, problem: Problem) -> Support:
@@ -179,9 +181,9 @@ class LikeliestSwaps(Swaps):
     often has the lower loss only because its columns fit more noise."""
 
     def _scales(self, problem: Problem) -> Scales:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         start = problem.start
-        rows = loss._rows()
+        rows = loss.equation_count()
         used = jnp.maximum(problem.groups.width(problem.groups.support(start.x)), 1).astype(
             rows.dtype
         )

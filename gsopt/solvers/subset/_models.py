@@ -1,5 +1,6 @@
 """The Bayesian models of `recover`. Each gives a posterior, and says how likely b is under it."""
 
+import typing
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from gsopt.linalg._loops import NO
 from gsopt.linalg._numerics import ROUNDING_ULPS, divide, eps, inner
+from gsopt.losses._base import Loss
 from gsopt.solvers.core._problem import Belief, Problem
 from gsopt.solvers.subset._amp import AMP, State
 from gsopt.solvers.subset._base import APART
@@ -47,7 +49,7 @@ class BlindAMP(AMP):
         return jnp.maximum(least, (self.noise / state.unit) ** 2 / parts)
 
     def _first_prior(self, problem: Problem) -> Prior:
-        rows = problem.loss._rows()  # type: ignore[attr-defined]
+        rows = problem.loss.equation_count()  # type: ignore[attr-defined]
         most = problem.live_count * jnp.minimum(rows / problem.live_width, 1)
         prior = super()._first_prior(problem._replace(s=most))
         return prior._replace(fraction=FIRST_SHARE * prior.fraction, floor=0.5 / prior.groups)
@@ -59,7 +61,7 @@ class BlindAMP(AMP):
         return after._replace(messages=self._damped(new, state), done=after.done | settled)
 
     def model(self, problem: Problem, state: State) -> Model:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         (found, variance, new), groups = self._pass(problem, state), problem.groups
         fraction, rows, unit = state.prior.fraction, new.rows, state.unit
         support = problem.live & (found.evidence > jnp.log((1 - fraction) / fraction))
@@ -73,11 +75,11 @@ class BlindAMP(AMP):
             jnp.log1p(-fraction), jnp.log(fraction) + found.evidence
         )
         cost = rows * (jnp.log(unit**2 * variance) + 1 - 2 * left) / 2 + fit - odds.sum()
-        cost += ROUNDING_ULPS * eps(fit) * fit + self.covariance * groups._largest**2 / 2
+        cost += ROUNDING_ULPS * eps(fit) * fit + self.covariance * groups.largest_size**2 / 2
 
         weakest = jnp.where(support, groups.norms(found.mean), jnp.inf).min()
         rival = jnp.where(support, 0, groups.norms(found.r)).max()
-        apart = support.any() & (groups.width(support) < loss._rows()) & (rival > 0)
+        apart = support.any() & (groups.width(support) < loss.equation_count()) & (rival > 0)
         # One slab for all groups takes faint ones for noise, beside a loud one or a few.
         sizes = groups.norms(found.mean)
         alike = (sizes > sizes.max() / LOUDER).sum() >= LEAST_ALIKE

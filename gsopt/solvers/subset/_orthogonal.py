@@ -4,6 +4,7 @@ Gram-Schmidt on the columns themselves keeps the digits that a Gram matrix would
 One basis serves all right-hand sides, real or complex.
 """
 
+import typing
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt.groups import Groups, Index
+from gsopt.groups import Groups
+from gsopt.groups._layouts import Index, narrowed
 from gsopt.linalg._linear import orthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
 from gsopt.linalg._numerics import dot, eps, inner, squared
 from gsopt.losses import LeastSquares
-from gsopt.operators._columns import as_rows, columns_as_rows, columns_at, is_stored
+from gsopt.losses._base import Loss
+from gsopt.operators._columns import as_rows, columns_as_rows, columns_at, is_stored, shared_map
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._packing import Classes, Packing, Profile, take
 from gsopt.solvers.subset._swaps import Factors, diagonal_blocks, ridged
@@ -41,15 +44,15 @@ def is_squares(problem: Problem) -> bool:
     loss = problem.loss
     if not (isinstance(loss, LeastSquares) and loss._plain) or problem.nonnegative:
         return False
-    A = loss.A._shared()[0]
-    return A.shape[0] == len(loss.b) and not A._real_input
+    A = shared_map(loss.A)[0]
+    return A.shape[0] == len(loss.b) and not A.takes_real_only
 
 
 def shared_groups(problem: Problem) -> Groups:
     """The groups of the columns that all right-hand sides share, or else of all of x."""
     if not is_squares(problem):
         return problem.groups
-    return problem.groups._narrowed(problem.loss.A._shared()[1])
+    return narrowed(problem.groups, shared_map(problem.loss.A)[1])
 
 
 class Orthogonal(NamedTuple):
@@ -69,15 +72,15 @@ class Orthogonal(NamedTuple):
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        A = problem.loss.A._shared()[0]
+        A = shared_map(problem.loss.A)[0]
         return is_squares(problem) and (is_stored(A) or A.shape[0] * A.shape[1] <= WRITTEN_OUT)
 
     @classmethod
     def of(
         cls, problem: Problem, index: Index, profile: Profile, capacity: int, scales: Scales | None
     ) -> "Orthogonal":
-        loss: Any = problem.loss
-        A, width = loss.A._shared()
+        loss = typing.cast(Loss, problem.loss)
+        A, width = shared_map(loss.A)
         count = problem.groups.count
         every = jnp.where(problem.live, jnp.arange(count, dtype=jnp.int32), count)
         classes = Classes.of(index, every, profile)
@@ -111,14 +114,14 @@ class Orthogonal(NamedTuple):
 
     def refitted(self, problem: Problem, packing: Packing, kept: Array) -> "Orthogonal":
         """On a new support, whose first `kept` columns are those of the last."""
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         rows = len(loss.b)
         columns = jnp.pad(packing.columns, (0, CHUNK), constant_values=len(self.ridge))
         ridges = take(self.ridge, columns)
         lengths = jnp.sqrt(ridges + (FAINTEST_ULPS * eps(ridges)) ** 2)
         members, basis, couplings = self._extended(problem, columns, lengths, kept, packing.width)
         used = jnp.arange(len(basis)) < packing.width
-        targets = _weighted(problem, as_rows(loss.b, loss.A._shared()[0]))
+        targets = _weighted(problem, as_rows(loss.b, shared_map(loss.A)[0]))
         coefficients, residual, coordinates = _fit(targets, members, basis, lengths, used)
         value = (inner(residual, residual) + inner(ridges * coefficients, coefficients)) / 2
         if self.factors.occam is not None:  # the added diagonal holds d / R_jj
@@ -147,7 +150,7 @@ class Orthogonal(NamedTuple):
         self, problem: Problem, columns: Array, lengths: Array, kept: Array, width: Array
     ) -> Arrays:
         """The members, the basis and its couplings, by block Gram-Schmidt, twice for each block."""
-        A = problem.loss.A._shared()[0]
+        A = shared_map(problem.loss.A)[0]
         places = jnp.arange(len(columns))
 
         def extend(number: Array, state: Arrays) -> Arrays:
@@ -190,7 +193,7 @@ class Orthogonal(NamedTuple):
 
     def _by_place(self, problem: Problem, rows: Array) -> Array:
         """A' times each row."""
-        A = problem.loss.A._shared()[0]
+        A = shared_map(problem.loss.A)[0]
         images = jax.vmap(A.adjoint)(_weighted(problem, rows))
         return take(images, self.factors.classes.columns, axis=1)
 

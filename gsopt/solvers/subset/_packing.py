@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree, static
-from gsopt.groups import Index
+from gsopt.groups._layouts import Index
 
 Profile = tuple[tuple[int, int], ...]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gsopt.groups import Groups
+from gsopt.groups._layouts import stacked, unstacked
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps
 
@@ -85,7 +86,7 @@ class Correlated(NamedTuple):
         return cls(np.eye(size, dtype=dtype), np.array(SHRINKAGE, dtype))
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
-        rows, identity = groups._stacked(r), np.eye(len(self.covariance), dtype=r.dtype)
+        rows, identity = stacked(groups, r), np.eye(len(self.covariance), dtype=r.dtype)
         half = inverse_factor(self.covariance, noise)
         gain = dot(dot(self.covariance, half.T), half)
         mean = dot(rows, gain)
@@ -100,4 +101,4 @@ class Correlated(NamedTuple):
             return self._replace(covariance=moments + self.shrinkage * (plain - moments))
 
         variance = jnp.broadcast_to(noise * jnp.diag(gain), rows.shape)
-        return IfActive(evidence, groups._unstacked(mean), groups._unstacked(variance), learn)
+        return IfActive(evidence, unstacked(groups, mean), unstacked(groups, variance), learn)

@@ -1,5 +1,6 @@
 """Choosing a support of any size, by stepwise tests against the noise."""
 
+import typing
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jax import Array
 from gsopt._tree import select, static
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, eps
+from gsopt.losses._base import Loss
+from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._base import NoiseAware, chance_gains
 from gsopt.solvers.subset._packing import take
@@ -56,13 +59,13 @@ class Stepwise(NoiseAware):
     _step_cost: ClassVar[int] = 100
 
     def init(self, problem: Problem) -> _State:
-        loss: Any = problem.loss
+        loss = typing.cast(Loss, problem.loss)
         support = Support.of(problem, None, self.capacity)
         never = jnp.full_like(problem.tol, jnp.inf)
         nothing = Selected(never, jnp.zeros_like(problem.live), 0 * problem.tol, never)
         records = jnp.full(len(support.packing.members) + 1, never)
         idle_rows = jnp.maximum(Table.of(problem).repeated_rows(), self.centred)
-        rows = loss._rows() - idle_rows * loss.A._shared()[1]
+        rows = loss.equation_count() - idle_rows * shared_map(loss.A)[1]
         return _State(support, nothing, records, rows)
 
     def update(self, problem: Problem, state: _State) -> _State:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree, static
-from gsopt.groups import Index
+from gsopt.groups._layouts import Index, narrowed
 from gsopt.linalg._loops import NONE
+from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._orthogonal import Orthogonal, Scales
 from gsopt.solvers.subset._packing import Packing, Profile, take
@@ -39,11 +40,11 @@ class Support(Pytree):
         every = rivals is None or rivals >= groups.count
         orthogonal = every and Orthogonal.applies(problem)
         if orthogonal or Taylor.shares_columns(problem):
-            groups = groups._narrowed(problem.loss.A._shared()[1])
+            groups = narrowed(groups, shared_map(problem.loss.A)[1])
         profile = problem.outlook.profile_of(groups)
         index = Index.of(groups)
-        capacity = min(capacity, groups.n, 2 * problem.loss.A.shape[0] + groups._largest)
-        slots = max(1, min(groups.count, capacity // groups._smallest))
+        capacity = min(capacity, groups.n, 2 * problem.loss.A.shape[0] + groups.largest_size)
+        slots = max(1, min(groups.count, capacity // groups.smallest_size))
         members = jnp.full(slots, groups.count, jnp.int32)
         if ranking is not None:
             order = jnp.argsort(-ranking, stable=True)[:slots].astype(jnp.int32)

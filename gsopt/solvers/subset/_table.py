@@ -1,14 +1,17 @@
 """Least squares written out as a matrix, which all right-hand sides share."""
 
+import typing
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
+from gsopt.groups._layouts import narrowed
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps, inner, norm, squared
-from gsopt.operators._columns import written_out
+from gsopt.losses._base import Loss
+from gsopt.operators._columns import shared_map, written_out
 from gsopt.solvers.core._problem import Problem
 
 NULL_ULPS = 100  # of A A', a typical row's worth of which counts as 0
@@ -28,14 +31,14 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Table":
-        loss: Any = problem.loss
-        operator, width = loss.A._shared()
-        root = jnp.sqrt(loss._row_weights())[:, None]
+        loss = typing.cast(Loss, problem.loss)
+        operator, width = shared_map(loss.A)
+        root = jnp.sqrt(loss.weights_by_row())[:, None]
         A, B = root * written_out(operator, loss.b.dtype), root * loss.b.reshape(len(root), -1)
         counted = jnp.sign(root[:, 0])
-        if operator._real_input:
+        if operator.takes_real_only:
             A, B, counted = *(jnp.vstack([M.real, M.imag]) for M in (A, B)), jnp.tile(counted, 2)
-        groups = problem.groups._narrowed(width)
+        groups = narrowed(problem.groups, width)
         return cls(A, B, groups, counted, 0 * counted[0], 0 * counted[0])
 
     def reduced(self) -> "Table":

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt.groups import Index
+from gsopt.groups._layouts import Index
 from gsopt.linalg._curvature import images_of_units
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps
 from gsopt.losses._base import Point
-from gsopt.operators._columns import columns_as_rows
+from gsopt.operators._columns import can_gather, columns_as_rows, shared_map
 from gsopt.operators._views import Scaled
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._orthogonal import is_squares
@@ -32,7 +32,7 @@ class Taylor(NamedTuple):
     @staticmethod
     def shares_columns(problem: Problem) -> bool:
         """Whether the Hessian of one right-hand side serves all."""
-        return is_squares(problem) and problem.loss.A._shared()[0]._gathers
+        return is_squares(problem) and can_gather(shared_map(problem.loss.A)[0])
 
     def refitted(
         self, problem: Problem, packing: Packing, index: Index, profile: Profile, listed: int
@@ -90,15 +90,15 @@ def _hessian(
 ) -> tuple[Array, list[Array]]:
     """The members' rows, over members and places; and each listed group's own block."""
     loss = problem.loss
-    A = loss.A._shared()[0] if Taylor.shares_columns(problem) else loss.A
+    A = shared_map(loss.A)[0] if Taylor.shares_columns(problem) else loss.A
     if problem.nonnegative:  # the model holds the zeros that would turn negative
         A = Scaled(A, ((point.x > 0) | (point.gradient < 0)).astype(point.x.dtype))
     loss = loss._replace(A=A)
     held = len(members)
     places = jnp.concatenate([members, classes.columns])
-    if A._gathers:
+    if can_gather(A):
         columns = columns_as_rows(A, [places], point.x.dtype)[0]
-        curved = jax.vmap(loss._curve(point.prediction))(columns)
+        curved = jax.vmap(loss.hessian_in_prediction(point.prediction))(columns)
         return dot(columns[:held], curved.T), _own_products(classes, columns[held:], curved[held:])
     product = loss.hessian(point.prediction)
     rows = images_of_units(

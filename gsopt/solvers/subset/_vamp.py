@@ -1,15 +1,17 @@
 """Vector approximate message passing."""
 
+import typing
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gsopt._tree import static
 from gsopt.inputs._checks import check_choice
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps
-from gsopt.losses._base import DataTerm
+from gsopt.losses._base import DataTerm, Loss
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._amp import MessagePassing, State
 from gsopt.solvers.subset._prior import Prior, denoise
@@ -54,15 +56,19 @@ class VAMP(MessagePassing):
 
     @classmethod
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
-        b: Any = getattr(loss, "b", None)
-        dense = loss.A._is_matrix and b.ndim == 1 and b.dtype.kind != "c"
+        b = loss.b if isinstance(loss, Loss) else np.empty(())
+        dense = loss.A.is_matrix and b.ndim == 1 and b.dtype.kind != "c"
         reason = super().objection(kind, loss, penalty)
         return reason or (None if dense else "it needs a real dense A and one b")
 
     def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> _Messages:
-        loss: Any = problem.loss
-        root, rows, zero = jnp.sqrt(loss._row_weights()), loss._rows(), 0 * problem.start.x
-        A, b, shared = root[:, None] * loss.A._matrix(), root * b, self.variances == "shared"
+        loss = typing.cast(Loss, problem.loss)
+        root, rows, zero = (
+            jnp.sqrt(loss.weights_by_row()),
+            loss.equation_count(),
+            0 * problem.start.x,
+        )
+        A, b, shared = root[:, None] * loss.A.as_matrix(), root * b, self.variances == "shared"
         data = _Spectrum.of(A, b, rows, problem.live_width) if shared else _Table(A, b, rows)
         power, variance = dot(b, b) / rows, prior.fraction + (0 if shared else zero)
         noises = FIRST_NOISE * power, LEAST_NOISE_ULPS * eps(b) * power

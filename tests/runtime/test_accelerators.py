@@ -16,7 +16,7 @@ def test_choosing_the_largest_groups_takes_no_loop():
 
 def test_column_norms_take_no_loop_over_the_rows():
     def column_norms(A):
-        return gsopt.operators.as_operator(A)._energies(jax.numpy.ones(len(A)))
+        return gsopt.operators.as_operator(A).column_energies(jax.numpy.ones(len(A)))
 
     assert loops(column_norms, jax.ShapeDtypeStruct((2000, 10_000), np.float32)) == 0
 

@@ -1,0 +1,120 @@
+"""Other arrangements of the same groups, and where their coefficients lie."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt.groups._partition import Groups
+from gsopt.inputs._checks import is_traced
+from gsopt.runtime._shapes import rounded
+
+
+class Index(NamedTuple):
+    """Where each group's coefficients are. One more group, with none, stands for no group."""
+
+    order: Array  # the coefficients, group by group
+    starts: Array  # of each group in that order
+    sizes: Array
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Index":
+        order = jnp.arange(groups.n, dtype=jnp.int32)
+        if groups._ids is None:
+            every = jnp.arange(groups.count + 1, dtype=jnp.int32)
+            return cls(
+                order,
+                every * groups.largest_size,
+                (every < groups.count) * np.int32(groups.largest_size),
+            )
+        order = lax.sort((groups._ids, order), num_keys=1, is_stable=True)[1]
+        sizes = jnp.append(groups.sizes, 0)
+        return cls(order, sizes.cumsum(dtype=jnp.int32) - sizes, sizes)
+
+    def at(self, group: Array, rank: Array) -> Array:
+        """The index of a group's coefficient of that rank, or n if it has no such."""
+        found = jnp.take(self.order, self.starts[group] + rank, mode="clip")
+        return jnp.where(rank < self.sizes[group], found, len(self.order))
+
+
+def owners_of(groups: Groups) -> np.ndarray:
+    """Each coefficient's group, on the host."""
+    every = np.arange(groups.count)
+    return every.repeat(groups.largest_size) if groups._ids is None else every[groups._ids]
+
+
+def narrowed(groups: Groups, width: int) -> Groups:
+    """Undoes `widened`."""
+    ids = None if groups._ids is None else groups._ids[::width]
+    sizes = {
+        "largest_size": groups.largest_size // width,
+        "smallest_size": groups.smallest_size // width,
+    }
+    return groups._replace(n=groups.n // width, _ids=ids, **sizes)
+
+
+def padded_groups(groups: Groups, width: int) -> Groups:
+    """With further groups at the end, up to one of a few shapes. A row has `width` places."""
+    if groups._ids is None:
+        count = rounded(groups.count)
+        return groups._replace(n=count * groups.largest_size, count=count)
+    n = rounded(groups.n // width) * width
+    added = np.arange(n - groups.n, dtype=np.int32) // groups.largest_size
+    count = rounded(groups.count + len(np.unique(added)))
+    return groups._replace(n=n, count=count, _ids=np.append(groups._ids, groups.count + added))
+
+
+def index_table(groups: Groups) -> Array:
+    """Each group's indices as a row, padded with n. A last row stands for no group."""
+    rows = jnp.arange(groups.count + 1, dtype=jnp.int32)[:, None]
+    return Index.of(groups).at(rows, jnp.arange(groups.largest_size, dtype=jnp.int32))
+
+
+def stacked(groups: Groups, values: Array) -> Array:
+    """For groups of one size: a row for each."""
+    if groups._ids is None:
+        return values.reshape(groups.count, -1)
+    return jnp.take(values, index_table(groups)[:-1], mode="fill", fill_value=0)
+
+
+def unstacked(groups: Groups, rows: Array) -> Array:
+    if groups._ids is None:
+        return rows.ravel()
+    return jnp.zeros(groups.n, rows.dtype).at[index_table(groups)[:-1]].set(rows, mode="drop")
+
+
+def running_totals(groups: Groups, values: Array) -> tuple[Array, Array, Array]:
+    """For each value: its rank in its group from the largest down, counted from 1, and the
+    sum and the sum of squares of the values up to that rank."""
+    ids = groups.expand(jnp.arange(groups.count))
+    if groups._ids is None:
+        order = jnp.argsort(-values.reshape(groups.count, -1)).ravel() + ids * groups.largest_size
+    else:
+        order = jnp.lexsort((-values, ids))
+    ranked = values[order]
+    totals = jnp.stack([jnp.ones_like(ranked), ranked, ranked * ranked])
+    ids, shift = ids[order], 1
+    while shift < groups.largest_size:  # a scan by doubling that stays inside each group
+        same = (jnp.roll(ids, shift) == ids) & (jnp.arange(groups.n) >= shift)
+        totals += jnp.where(same, jnp.roll(totals, shift, axis=1), 0)
+        shift *= 2
+    rank, total, squares = jnp.zeros_like(totals).at[:, order].set(totals)
+    return rank, total, squares
+
+
+def size_profile(groups: Groups) -> tuple[tuple[int, int], ...]:
+    """Pairs (size, count), as the size halves: at most `count` groups are over half that size.
+
+    The counts are rounded up to 3 binary digits, so that similar partitions share a profile.
+    """
+    known = not is_traced(groups._ids)
+    sizes = None if groups._ids is None or not known else np.bincount(groups._ids)
+    profile = []
+    size = groups.largest_size
+    while (half := size // 2) >= groups.smallest_size:
+        larger = groups.n // (half + 1) if sizes is None else int((sizes > half).sum())
+        step = 1 << max(larger.bit_length() - 3, 0)
+        profile.append((size, -(-larger // step) * step))
+        size = half
+    return (*profile, (size, 2**30))

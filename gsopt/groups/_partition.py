@@ -1,0 +1,233 @@
+"""Partitions of the coefficients, as users give them."""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gsopt._tree import Pytree, static
+from gsopt.inputs._checks import as_array, as_count, float_dtype, is_traced, like
+from gsopt.inputs._labels import check_cover, read_index_lists, read_partition
+from gsopt.inputs._names import in_order, index_of
+from gsopt.linalg._numerics import divide, power, squared
+
+#: Groups up to this size are added entry by entry. That fuses with the work around it, where a
+#: reduction is a kernel of its own that wakes the CPU's threads.
+UNROLLED = 8
+
+
+class Groups(Pytree):
+    """A partition of `n` coefficients into `count` groups.
+
+    `groups` is a size (equal contiguous groups, which needs `n`), one label per coefficient, a
+    list of index lists, or another `Groups`. Per-group results follow `labels`: sorted label
+    order, or list order. In an array with further axes, each row counts as one coefficient. Labels
+    in a pandas Series are matched to the columns of a DataFrame by name.
+
+    >>> groups = Groups(["b", "a", "b"])
+    >>> groups.labels, groups.sizes.tolist()
+    (('a', 'b'), [1, 2])
+    >>> groups.norms(jnp.array([3.0, 1.0, 4.0])).tolist()
+    [1.0, 5.0]
+    """
+
+    n: int = static()
+    count: int = static()
+    largest_size: int = static()
+    smallest_size: int = static()
+    _names: tuple[Any, ...] | None = static()
+    _ids: Any  # each coefficient's group; None for equal contiguous groups
+
+    #: The Series that it was made from, while its order is still open.
+    _series: ClassVar[Any] = None
+
+    def __init__(self, groups: Any, n: int | None = None) -> None:
+        if n is not None:
+            groups = for_columns(groups, range(n))
+        elif index_of(groups) is not None:
+            vars(self)["_series"] = groups.copy()
+        if isinstance(groups, Groups):
+            vars(self).update(vars(groups))
+        elif isinstance(groups, Overlapping):
+            raise TypeError("groups must be a partition here; only the solves take Overlapping")
+        elif is_traced(groups):
+            raise TypeError(
+                "groups cannot be traced; build gsopt.Groups(groups) outside jit and pass that"
+            )
+        elif _is_size(groups):
+            size = int(as_count(groups, "groups"))
+            if n is None:
+                raise ValueError(
+                    f"a group size needs the number of coefficients: Groups({size}, n)"
+                )
+            if size < 1 or n % size:
+                raise ValueError(
+                    f"groups={size} does not divide the {n} coefficients into equal groups; "
+                    "pass one label per coefficient instead"
+                )
+            vars(self).update(
+                n=n, count=n // size, largest_size=size, smallest_size=size, _names=None, _ids=None
+            )
+        else:
+            ids, names = read_partition(groups, n)
+            sizes = np.bincount(ids)
+            equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
+            vars(self).update(
+                n=ids.size,
+                count=sizes.size,
+                largest_size=int(sizes.max()),
+                smallest_size=int(sizes.min()),
+            )
+            vars(self).update(_names=names, _ids=None if equal else ids.astype(np.int32))
+        if n is not None and self.n != n:
+            raise ValueError(f"groups covers {self.n} coefficients, but there are {n}")
+
+    def __repr__(self) -> str:
+        return f"Groups(n={self.n}, count={self.count})"
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The groups' labels, in the order of every per-group result."""
+        return self._names or tuple(range(self.count))
+
+    @property
+    def sizes(self) -> Array:
+        return self.sum(jnp.ones(self.n, jnp.int32))
+
+    def sum(self, values: Array) -> Array:
+        """Add up one value per coefficient into one per group."""
+        values, groups = self._flat(values)
+        values = values.astype(jnp.int32) if values.dtype == bool else values
+        if groups._ids is None:
+            return groups._fold(values, lax.add, jnp.sum)
+        return jax.ops.segment_sum(values, groups._ids, self.count)
+
+    def max(self, values: Array) -> Array:
+        """The largest of each group's nonnegative values."""
+        values, groups = self._flat(values)
+        if groups._ids is None:
+            return groups._fold(values, jnp.maximum, jnp.max)
+        return jnp.zeros(self.count, values.dtype).at[groups._ids].max(values)
+
+    def _flat(self, values: Any) -> tuple[Array, "Groups"]:
+        """The entries of an array with a row per coefficient, and their groups."""
+        values = jnp.asarray(values)
+        if values.shape[:1] != (self.n,):
+            raise ValueError(
+                f"the groups cover {self.n} coefficients, but the array has shape {values.shape}"
+            )
+        return values.ravel(), widened(self, math.prod(values.shape[1:]))
+
+    def _fold(self, values: Array, combine: Any, reduction: Any) -> Array:
+        size = self.largest_size
+        if size > UNROLLED:
+            return reduction(values.reshape(self.count, size), axis=1)
+        columns = [lax.slice(values, [place], [self.n], [size]) for place in range(size)]
+        return functools.reduce(combine, columns)
+
+    def expand(self, values: Any) -> Array:
+        """Repeat one value per group for each of the group's coefficients."""
+        values = jnp.asarray(values)
+        if values.ndim == 0:
+            return values
+        if values.shape != (self.count,):
+            raise ValueError(f"there are {self.count} groups, but values has shape {values.shape}")
+        if self._ids is None:
+            return lax.broadcast_in_dim(values, (self.count, self.largest_size), (0,)).reshape(
+                self.n
+            )
+        return values[self._ids]
+
+    def support(self, x: Array) -> Array:
+        """Which groups hold a nonzero coefficient."""
+        return self.max(jnp.asarray(x) != 0)
+
+    def norms(self, x: Array, p: float = 2) -> Array:
+        """Each group's l_p norm. Its gradient at a zero group is 0."""
+        x, groups = self._flat(x)
+        if p == 2:
+            return power(groups.sum(squared(x)), 0.5)
+        sizes = (x * jnp.sign(x).conj()).real
+        if p == 1:
+            return groups.sum(sizes)
+        peak = groups.max(sizes)
+        if p == np.inf:
+            return peak
+        # Dividing by the peak keeps high powers from overflowing.
+        return peak * power(groups.sum(power(divide(sizes, groups.expand(peak)), p)), 1 / p)
+
+    def keep(self, x: Array, chosen: Array) -> Array:
+        """A vector x on the chosen groups, given as a bool each, and exactly 0 elsewhere."""
+        return jnp.where(self.expand(chosen), x, 0)
+
+    def width(self, chosen: Array) -> Array:
+        """The number of coefficients in the chosen groups, given as a bool each."""
+        if self._ids is None:
+            return chosen.sum(dtype=jnp.int32) * self.largest_size
+        return self.expand(chosen).sum(dtype=jnp.int32)
+
+
+class Overlapping(Pytree):
+    """Index lists that may overlap, to pass as `groups`: x is then a sum of one part per group.
+
+    The support is a union of groups, and a penalty applies to the parts (the latent group lasso of
+    Jacob, Obozinski and Vert). A is not copied.
+    """
+
+    _parts: Groups
+    _copies: Any  # for each coefficient of a part, the one of x that it adds to
+    n: int = static()
+
+    def __init__(self, groups: Any) -> None:
+        indices, ids = read_index_lists(groups)
+        n = check_cover(np.unique(indices), None)
+        if len(np.unique(ids * n + indices)) < len(ids):
+            raise ValueError("a group in groups lists an index twice")
+        vars(self).update(_parts=Groups(ids), _copies=indices.astype(np.int32), n=n)
+
+
+def latent_parts(groups: Overlapping) -> tuple[Groups, Any]:
+    """The partition of the copied coefficients, and the coefficient of x that each adds to."""
+    return groups._parts, groups._copies
+
+
+def widened(groups: Groups, width: int) -> Groups:
+    """The same groups, when each coefficient takes `width` places in a row."""
+    ids = groups._ids if groups._ids is None or width == 1 else groups._ids.repeat(width)
+    sizes = {
+        "largest_size": groups.largest_size * width,
+        "smallest_size": groups.smallest_size * width,
+    }
+    return groups._replace(n=groups.n * width, _ids=ids, **sizes)
+
+
+def _is_size(groups: Any) -> bool:
+    return isinstance(groups, numbers.Number) or getattr(groups, "ndim", None) == 0
+
+
+def for_columns(groups: Any, columns: Sequence[Any] | None) -> Any:
+    """Labels that carry names, as plain ones in the order of the columns."""
+    series = groups._series if isinstance(groups, Groups) else groups
+    if columns is None or not hasattr(series, "iloc") or np.ndim(series.iloc[:1].tolist()) > 1:
+        return groups
+    return in_order(series, columns, "groups", "columns").to_numpy()
+
+
+def over_entries(groups: Any, shape: tuple[int, ...]) -> Groups:
+    """The groups of a raveled array. A size counts rows; other forms cover rows or all entries."""
+    rows, width = math.prod(shape[:1]), math.prod(shape[1:])
+    if width > 1 and not _is_size(groups) and (given := Groups(groups)).n == rows * width:
+        return given
+    return widened(Groups(groups, rows), width)
+
+
+def with_groups(x: Any, groups: Any, name: str) -> tuple[Array, Groups]:
+    """A user's coefficients as a flat float or complex array, with their groups."""
+    x, groups = as_array(x, name, real=False), for_columns(groups, index_of(x))
+    return jnp.asarray(x, like(x, float_dtype(x))).ravel(), over_entries(groups, x.shape)

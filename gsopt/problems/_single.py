@@ -83,9 +83,9 @@ def penalized(
 ) -> Solution:
     """Minimise `loss(x) + penalty.value(x, groups)`.
 
-    For a convex problem `tol` bounds the duality gap over the loss's range at 0, which is
-    ||b||^2 / 2 for least squares. Otherwise it bounds a relative stationarity residual. The other
-    arguments are those of `best_subset`.
+    For a convex problem `tol` bounds the duality gap over the loss's range at the null model,
+    which is ||b||^2 / 2 for least squares. Otherwise it bounds a relative stationarity residual.
+    The other arguments are those of `best_subset`.
 
     >>> from gsopt import losses, penalties
     >>> loss = losses.LeastSquares([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [3, 4, 1])

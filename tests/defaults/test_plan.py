@@ -77,5 +77,5 @@ def test_bad_arguments():
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_the_manual_holds_the_table_of_the_code(kind):
-    """`python -m experiments.stages` rewrites it."""
+    """`python -m experiments.benchmarks.stages tables` prints it."""
     assert as_markdown(kind) in (ROOT / "docs/defaults.md").read_text()

@@ -64,11 +64,16 @@ def _read(name: Any, series: Any) -> Column:
     values = np.fromiter(series.to_list(), object, len(missing))
     values[missing] = None
     if dtype in (nw.Categorical, nw.Enum):
-        declared = dtype == nw.Enum or hasattr(series.to_native(), "iloc")
-        declared = declared or nw.is_ordered_categorical(series)
-        order = series.cat.get_categories().to_list() if declared else None
-        return Column(name, LEVEL, values, order)
+        return Column(name, LEVEL, values, _declared_levels(series))
     return _read_objects(name, values, missing)
+
+
+def _declared_levels(series: Any) -> list[Any] | None:
+    """narwhals lists the levels of a column as they appear, unless it is an Enum."""
+    native = series.to_native()
+    if hasattr(native, "iloc") and hasattr(native, "cat"):
+        return native.cat.categories.tolist()
+    return list(series.dtype.categories) if series.dtype == nw.Enum else None
 
 
 def _seconds(microseconds: Any, missing: np.ndarray) -> np.ndarray:

@@ -182,3 +182,14 @@ def test_recover_more_devices_than_pilots():
     pilots, active = complex_normal(rng, 40, 400), rng.permutation(400) < 60
     b = pilots[:, active] @ complex_normal(rng, 60, 128) + 0.3 * complex_normal(rng, 40, 128)
     assert np.array_equal(gsopt.recover(losses.LeastSquares(pilots, b), 1).support, active)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_loss_that_is_straight_at_the_start(intercept):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(60, 6))
+        b = A[:, 3] + 0.01 * rng.normal(size=60) + 100 * (np.arange(60) % 20 == 0)
+        with quietly():
+            fit = gsopt.best_subset(losses.Huber(A, b, 0.01, intercept=intercept), 1, 1)
+        assert fit.x[3] == pytest.approx(1, abs=0.01)

@@ -74,7 +74,7 @@ def test_a_fit_with_an_offset_warns_when_it_is_scored_without():
 
 def test_the_grid_goes_on_while_the_score_improves():
     X = A * [3000, 1, 1, 1, 1, 1]
-    with pytest.warns(UserWarning, match="group 'x0' varies .* standardize=True"):
+    with pytest.warns(UserWarning, match="group 0 varies .* standardize=True"):
         model = GroupSparseRegressorCV(num=10).fit(X, Y)
     assert len(model.lams_) > 10 and model.lam_ > model.lams_.min()
     assert model.score(X, Y) > 0.99

@@ -18,8 +18,9 @@ LABELS = np.repeat(np.arange(7), SIZES)
 A = np.hstack([np.linalg.qr(RNG.normal(size=(M, size)))[0] * M**0.5 for size in SIZES])
 B = A @ (np.array([1, 0.3, 0, 0.2, 0, 0.25, 0.1])[LABELS]) + 0.1 * RNG.normal(size=M)
 TASKS = np.column_stack([B, A[:, 0] - B])
-LOSS = losses.LeastSquares(A, B)
-MEAN_LOSS = losses.LeastSquares(A, B, sample_weight=np.full(M, 1 / M))
+with jax.enable_x64(True):
+    LOSS = losses.LeastSquares(A, B)
+    MEAN_LOSS = losses.LeastSquares(A, B, sample_weight=np.full(M, 1 / M))
 ALPHA = 0.12
 EXACT = {"fit_intercept": False, "tol": 1e-12}
 EVERY = [getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"]

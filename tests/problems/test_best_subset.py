@@ -160,7 +160,7 @@ def test_history_and_printing():
         ({"loss": jnp.sum}, "x0 is needed"),
         ({"method": "HIWT"}, "method must be a solver object"),
         ({"method": solvers.IRL1()}, "These can: .*HIWT"),
-        ({"loss": losses.Huber(A, B), "method": solvers.AMP()}, "needs the LeastSquares loss"),
+        ({"loss": losses.Poisson(A, B**2), "method": solvers.AMP()}, "AMP cannot solve"),
     ],
 )
 def test_bad_arguments(arguments, message):

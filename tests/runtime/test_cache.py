@@ -52,22 +52,22 @@ def test_bad_paths_are_refused(tmp_path):
 
 SETUP = """
 import sys, jax, gsopt
-jax.config.update("jax_compilation_cache_max_size", 12345)
+jax.config.update("jax_compilation_cache_max_size", int(sys.argv[2]))
 sys.modules["compression.zstd"] = sys.modules["zstandard"] = None
 print(gsopt.enable_cache(sys.argv[1]), jax.config.values["jax_compilation_cache_max_size"])
 jax.jit(lambda x: jax.numpy.linalg.inv(x @ x).cumsum())(jax.numpy.eye(3))
 """
 
 
-def enabled(folder):
-    command = [sys.executable, "-c", SETUP, str(folder)]
+def enabled(folder, limit):
+    command = [sys.executable, "-c", SETUP, str(folder), str(limit)]
     return subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout.split()
 
 
 def test_a_users_files_are_left_alone(tmp_path):
     (tmp_path / "my-features-cache").write_bytes(b"mine" * 10_000)
     (tmp_path / "my-folder-cache").mkdir()
-    assert enabled(tmp_path)[0] == str(tmp_path / "gsopt-programs")
+    assert enabled(tmp_path, 20_000)[0] == str(tmp_path / "gsopt-programs")
     assert (tmp_path / "my-features-cache").read_bytes() == b"mine" * 10_000
     assert len(list(tmp_path.iterdir())) == 3
 
@@ -75,5 +75,5 @@ def test_a_users_files_are_left_alone(tmp_path):
 def test_a_limit_and_another_pythons_entries_are_kept(tmp_path):
     entry = tmp_path / f"jit_f-{'0' * 64}-cache"
     entry.write_bytes(b"\x28\xb5\x2f\xfd" + b"compressed by zstd")
-    assert enabled(tmp_path) == [str(tmp_path), "12345"]
+    assert enabled(tmp_path, 12345678) == [str(tmp_path), "12345678"]
     assert entry.exists()

@@ -82,11 +82,6 @@ class Problem(Pytree):
     history: int = static()
     #: Whether the groups at hand are known to fit the gathered columns, which spares a fallback.
     fits: bool = static(default=False)
-    outlook: Outlook = static(default=Outlook())
-    #: The most quasi-Newton steps of a refit.
-    refit_steps: Any = static(default=5000)
-    #: The fit of the free groups alone, if there may be any.
-    null: Point | None = None
     #: Along a path, the last solution.
     guess: Point | None = None
     #: `best_subset`'s restrictions: a bool per group, which `s` here counts too; and the ridge of
@@ -94,6 +89,11 @@ class Problem(Pytree):
     always: Any = None
     ridge: Any = None
     nonnegative: bool = static(default=False)
+    outlook: Outlook = static(default=Outlook())
+    #: The most quasi-Newton steps of a refit.
+    refit_steps: Any = static(default=5000)
+    #: The fit of the free groups alone, if there may be any.
+    null: Point | None = None
 
     @property
     def forced(self) -> Any:

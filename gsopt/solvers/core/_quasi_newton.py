@@ -17,9 +17,8 @@ from gsopt.solvers.core._problem import Problem
 
 MEMORY = 24  # past steps
 PATIENCE = 12  # tries in a row that lower neither the loss nor the gradient
-SLOPE_FALL = (
-    0.9  # where the loss is all rounding, a step must leave at most this share of the slope
-)
+#: Where the loss is all rounding, a step must leave at most this share of the slope.
+SLOPE_FALL = 0.9
 LONGER = 4  # the factor on the step after one along which the loss did not curve upwards
 
 
@@ -85,7 +84,7 @@ def quasi_newton(problem: Problem, x: Array, tolerance: Any, max_steps: Any) -> 
         descent, secant, slope = totals((old.gradient * move, change * move, new.gradient**2))
         fall = old.value - new.value
         rounding = ROUNDING_ULPS * eps(x) * jnp.abs(old.value)
-        blur = rounding + ROUNDING_ULPS * eps(x) * jnp.sqrt(jnp.abs(old.value) * problem.loss_scale)
+        blur = rounding + ROUNDING_ULPS * eps(x) * problem.loss_scale
         level = (fall >= -blur) & (jnp.abs(descent + secant) <= -SLOPE_FALL * descent)
         accept = ((fall > -DECREASE * descent) | level) & jnp.isfinite(fall + slope)
         curved = secant > -eps(x) * descent

@@ -11,7 +11,7 @@ from jax import Array
 from gsopt._tree import acts_as
 from gsopt.linalg._linear import conjugate_gradients
 from gsopt.linalg._loops import NO, iterate, while_loop
-from gsopt.linalg._numerics import ROUNDING_ULPS, dot, eps, inner, norm, totals
+from gsopt.linalg._numerics import ROUNDING_ULPS, divide, dot, eps, inner, norm, totals
 from gsopt.losses import LeastSquares, Quadratic
 from gsopt.losses._base import Loss, Point
 from gsopt.losses._function import Function
@@ -32,6 +32,7 @@ TALL, WIDEST = 4, 1024
 BLUR_ULPS = 16  # the rounding in a loss
 SLOPE_FALL = 0.8  # within that rounding, a step may leave this share of the slope
 SHORTEST = 1e-9
+LONGEST = 1000  # a step may promise at most this many times the range of the loss
 
 
 def refit(problem: Problem, x: Array, support: Array) -> Point:
@@ -88,6 +89,9 @@ def _damped_step(problem: Problem, state: _Newton) -> _Newton:
     else:
         product = loss.hessian(point.prediction)
     move = _direction(problem, point, product, forcing)
+    # Where the loss is straight, as Huber's is, rounding alone sets the length of Newton's step.
+    promised = -dot(point.gradient, move)
+    move *= jnp.minimum(divide(LONGEST * (jnp.abs(point.value) + problem.loss_scale), promised), 1)
     length = _backtrack(problem, point, loss.A.apply(move), dot(point.gradient, move))
     new = loss.evaluate(point.x + length * move)
     settled = (length == 1) & (jnp.abs(new.value) > jnp.abs(point.value) / COLLAPSE)

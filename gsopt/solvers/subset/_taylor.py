@@ -51,7 +51,7 @@ class Taylor(NamedTuple):
         ridge = jnp.zeros(count, x.dtype)
         ridge += 0 if problem.ridge is None else problem.ridge[:: whole.shape[1]]
         own = rows[:, : len(rows)] + jnp.diag(take(ridge, packing.columns))
-        rounding = RIDGE_ULPS * eps(x) * jnp.diag(own).real.max() + jnp.finfo(x.dtype).tiny
+        rounding = RIDGE_ULPS * eps(x) * jnp.maximum(jnp.diag(own).real.max(), problem.curvature)
         half = jnp.nan_to_num(inverse_factor(own, rounding))  # 0 where the loss is not convex
         couplings = dot(half, rows[:, len(rows) :])
         pulled = dot(half, take(gradient, packing.columns))

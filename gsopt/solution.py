@@ -143,3 +143,12 @@ class Solution(Pytree):
             f"{support.sum()} of {support.size} groups, objective={self.objective:.6g}, "
             f"optimality={self.optimality:.1e})"
         )
+
+
+def continued(first: Solution, second: Solution) -> Solution:
+    """The second, with the steps of both. It works on the host."""
+    assert first._record and second._record
+    entries = np.array(second._record.entries)
+    entries[:MAX_STAGES] += np.asarray(first._record.entries)[:MAX_STAGES]
+    steps = jax.device_put(np.asarray(first.steps) + np.asarray(second.steps))
+    return second._replace(steps=steps, _record=Record(first._record.names, entries))

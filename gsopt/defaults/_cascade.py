@@ -40,6 +40,8 @@ class Stage(Pytree):
     coherent: bool | None = static(default=None)
     #: Whether it runs without a limit if no stage before it has given an answer.
     rescues: bool = static(default=False)
+    #: Whether its answer counts only if it ends the search.
+    tentative: bool = static(default=False)
 
 
 class Finding(NamedTuple):
@@ -130,9 +132,9 @@ class Cascade(Solver):
         def run() -> _State:
             start = self.resumed(problem, state.best) if stage.resumes else problem
             finding = self._run(stage.solver, start, steps)
-            return _after(
-                Partial(self.judged), problem, state, finding, np.int32(stage.place), ahead
-            )
+            judge = Partial(self.judged)
+            judge = Partial(_unless_sure, judge) if stage.tentative else judge
+            return _after(judge, problem, state, finding, np.int32(stage.place), ahead)
 
         skipped = state._replace(done=fetch(state.done) | ahead.empty(fetch(state.sound)))
         if not is_traced(steps):
@@ -213,6 +215,11 @@ class _Ahead(NamedTuple):
 
     def empty(self, sound: Any) -> Any:
         return ~self.planned & (sound | ~self.rescues)
+
+
+def _unless_sure(judged: Any, problem: Problem, best: Any, answer: Any) -> Verdict:
+    verdict: Verdict = judged(problem, best, answer)
+    return select(verdict.sure, verdict, Verdict(best, NO, NO, NO, NO))
 
 
 @functools.cache

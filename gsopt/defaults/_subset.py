@@ -43,10 +43,12 @@ CHEAP_SEARCH = 5e9
 WORTHWHILE = 1e8
 #: The steps without progress after which a method gives up, at an effort of 1.
 AMP_PATIENCE = 50
+QUICK_PATIENCE = 10
 LABELS_PATIENCE = 15
 SHAKEN_PATIENCE = 800
 VAMP_PATIENCE = 15
 LONGEST_TABU = 40
+QUICK_STEPS = 40
 SBL_ROUNDS = 100
 ATTEMPTS = 11  # of gradual pruning, after the first
 CHEAP_HESSIAN = 1e8  # a function's swaps need a dearer one only if its columns are much alike
@@ -62,7 +64,7 @@ def cascade_for(problem: Problem, effort: float) -> SubsetCascade:
 
 
 def setting_of(problem: Problem, effort: float) -> Setting:
-    _, traits, capacity, few = problem.outlook
+    _, traits, capacity, few, _ = problem.outlook
     s = fetch(problem.s).astype(np.float32)
     if not is_traced(s):
         capacity = capacity or capacity_for(traits.profile, int(s))
@@ -241,6 +243,16 @@ STAGES = [
         solver=lambda at: Extension(),
         steps=lambda at: 1,
         opens=True,
+    ),
+    Row(
+        "quick AMP",
+        "s is small, the call is eager, and a sample of A's columns looks independent",
+        "It compiles in half the time of greedy swaps. Its answer counts only if it is sure.",
+        applies=lambda at: at.problem.outlook.independent and at.few is True,
+        solver=lambda at: AMP(patience=QUICK_PATIENCE),
+        steps=lambda at: QUICK_STEPS,
+        opens=True,
+        tentative=True,
     ),
     Row(
         "greedy swaps",

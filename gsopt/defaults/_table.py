@@ -50,11 +50,14 @@ class Row(NamedTuple):
     resumes: bool = False
     coherent: Callable[[Setting], bool | None] = lambda _: None
     rescues: bool = False
+    tentative: bool = False
 
 
 def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
-    """The fields of a `Cascade`."""
+    """The fields of a `Cascade`. A tentative stage makes one by itself."""
     rows = {place: row for place, row in enumerate(table) if row.applies(setting)}
+    names = tuple(row.name if place in rows else None for place, row in enumerate(table))
+    rows = {place: row for place, row in rows.items() if row.tentative} or rows
     stages = [
         Stage(
             row.solver(setting),
@@ -63,14 +66,12 @@ def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
             row.resumes,
             row.coherent(setting),
             row.rescues,
+            row.tentative,
         )
         for place, row in rows.items()
     ]
-    return {
-        "stages": tuple(stages),
-        "opening": sum(row.opens for row in rows.values()),
-        "names": tuple(row.name if place in rows else None for place, row in enumerate(table)),
-    }
+    opening = sum(row.opens for row in rows.values())
+    return {"stages": tuple(stages), "opening": opening, "names": names}
 
 
 def smaller(a: Any, b: Any) -> Any:

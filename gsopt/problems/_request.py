@@ -7,6 +7,7 @@ import numpy as np
 
 from gsopt import losses, penalties, solvers
 from gsopt._tree import Pytree, Rule, acts_as, static
+from gsopt.defaults._coherence import looks_independent
 from gsopt.defaults._recovery import Recovery
 from gsopt.defaults._traits import Traits, outlook_for
 from gsopt.groups import Groups
@@ -119,7 +120,17 @@ class Request(Pytree):
         if self.s is None or not sized or is_traced((self.s, self.always)):
             return self._replace(outlook=outlook_for(traits, None))
         forced = 0 if self.always is None else np.sum(self.always)
-        return self._replace(outlook=outlook_for(traits, np.asarray(self.s) + forced))
+        outlook = outlook_for(traits, np.asarray(self.s) + forced)
+        if outlook.few and self._is_plain_search and traits.passes_messages:
+            outlook = outlook._replace(independent=looks_independent(self.loss))
+        return self._replace(outlook=outlook)
+
+    @property
+    def _is_plain_search(self) -> bool:
+        """Whether it is one unrestricted default search from 0, for one right-hand side."""
+        extras = self.x0, self.always, self.ridge
+        plain = all(extra is None for extra in extras) and not (self.nonnegative or self.history)
+        return plain and isinstance(self.method, solvers.Auto) and self.layout.width == 1
 
     def in_series(self, kind: Any, **options: Any) -> "Request":
         """For many solves, of which each keeps the history."""

@@ -22,8 +22,8 @@ from gsopt.problems._padding import padded, unpadded
 from gsopt.problems._request import Request
 from gsopt.runtime._batch import in_turn
 from gsopt.runtime._meshes import on_any_mesh
-from gsopt.runtime._programs import compiled, is_eager, is_transformed, jitted
-from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status
+from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted
+from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status, continued
 from gsopt.solvers import Auto
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
@@ -52,10 +52,25 @@ def solve(request: Request, kind: str) -> Solution:
 def _solved(request: Request) -> Solution:
     # A user's code may close over a part of a batch, of which the request shows nothing.
     if not is_eager(request) or (is_transformed() and request.runs_users_code):
-        return jitted(_traced, request, outermost=False)
+        outlook = request.outlook._replace(independent=False)  # only the host can start again
+        return jitted(_traced, request._replace(outlook=outlook), outermost=False)
     work = prepared(request)
+    solution = _completed(work)
+    if work.outlook.independent and fetch(solution.status):
+        solution = _in_earnest(work, solution)
+    return unpadded(solution, request)
+
+
+def _completed(work: Request) -> Solution:
     small = work.loss.A.product_cost * work.layout.width <= SMALL and not work.method._steered
-    return unpadded(complete(pose, _conclude, work, small), request)
+    return complete(pose, _conclude, work, small)
+
+
+def _in_earnest(work: Request, tried: Solution) -> Solution:
+    """After a tentative stage has left doubt, the plan that any other matrix would have got."""
+    outlook = work.outlook._replace(independent=False)
+    left = fetch(work.max_steps) - fetch(tried.steps)
+    return continued(tried, _completed(work._replace(outlook=outlook, max_steps=left)))
 
 
 def prepared(request: Request) -> Request:

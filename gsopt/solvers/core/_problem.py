@@ -33,6 +33,8 @@ class Outlook(NamedTuple):
     #: Each is None if s is traced.
     capacity: int | None = None
     few: bool | None = None
+    #: Whether a sample of the columns shows no correlation.
+    independent: bool = False
 
     def profile_of(self, groups: Groups) -> tuple[tuple[int, int], ...]:
         """For the same groups, when each column takes several places."""

@@ -42,6 +42,8 @@ class Stage(Pytree):
     rescues: bool = static(default=False)
     #: Whether its answer counts only if it ends the search.
     tentative: bool = static(default=False)
+    #: The row whose answer it could not improve, as it would only repeat that stage's last steps.
+    repeats: int | None = static(default=None)
 
 
 class Finding(NamedTuple):
@@ -196,6 +198,8 @@ class Cascade(Solver):
             steps = steps + UNLIMITED * (~fetch(state.sound) & (steps < UNLIMITED))
         if stage.resumes:
             steps = steps * self.resumable(state.best)
+        if stage.repeats is not None:
+            steps = steps * (fetch(state.entries)[MAX_STAGES] != stage.repeats)
         left = fetch(problem.max_steps) - fetch(state.spent)
         xp = namespace_of((steps, left, state.done))
         return xp.minimum(steps, left) * ~fetch(state.done)

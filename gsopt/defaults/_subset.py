@@ -225,8 +225,9 @@ def _thresholding_steps(at: Setting) -> Any:
 
 
 def _learning_steps(at: Setting) -> Any:
-    """Its variances rest on all right-hand sides, so with many it deserves a larger share."""
-    share = 4 if at.traits.width > FEW else 1
+    """Its variances rest on all right-hand sides, so with many it deserves a larger share,
+    except for a few groups, which swaps seldom miss."""
+    share = smaller(at.s, 4) ** 2 / 4 if at.traits.width > FEW else 1
     return at.afforded(share, at.traits.factorisation, 12, SBL_ROUNDS * at.effort)
 
 
@@ -376,7 +377,7 @@ STAGES = [
     ),
     Row(
         "swaps",
-        "always, as far as the budget allows",
+        "the answer is not that of greedy swaps, as far as the budget allows",
         "No single swap should improve the answer.",
         applies=_searches,
         solver=lambda at: _swaps(at, 0.25, resumes=True),
@@ -384,6 +385,7 @@ STAGES = [
         step_cost=lambda at: at.traits.swap(at.s),
         resumes=True,
         coherent=_if_hessian_is_dear,
+        repeats="greedy swaps",
     ),
     Row(
         "likeliest swaps",

@@ -29,7 +29,7 @@ class Setting(NamedTuple):
     #: With the options that the user gave.
     method: Any = None
 
-    def afforded(self, share: float, step_cost: Any, least: Any, most: Any) -> Any:
+    def afforded(self, share: Any, step_cost: Any, least: Any, most: Any) -> Any:
         """The steps that a share of the budget pays for: at most `most`, and none below `least`."""
         steps = smaller((share * self.budget - LAUNCH * (least > 0)) / step_cost, most)
         return steps * (steps >= least)
@@ -51,6 +51,7 @@ class Row(NamedTuple):
     coherent: Callable[[Setting], bool | None] = lambda _: None
     rescues: bool = False
     tentative: bool = False
+    repeats: str | None = None
 
 
 def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
@@ -67,6 +68,7 @@ def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
             row.coherent(setting),
             row.rescues,
             row.tentative,
+            names.index(row.repeats) if row.repeats and row.repeats in names else None,
         )
         for place, row in rows.items()
     ]

@@ -23,6 +23,7 @@ from gsopt.solvers.core._problem import STEP_OVERHEAD, Outlook
 from gsopt.solvers.subset._local import LARGEST_GROUP
 from gsopt.solvers.subset._orthogonal import CHUNK, WRITTEN_OUT
 from gsopt.solvers.subset._packing import Profile, capacity_for, class_shapes
+from gsopt.solvers.subset._tableau import BLOCK
 
 TRANSCENDENTAL = 100  # the cost of a loss at one prediction, or of denoising one entry
 REFIT_STEPS = 40  # gradients or products with the Hessian, in a refit
@@ -33,7 +34,6 @@ FEW = 16  # rows or groups; message passing needs more
 PASSING_STEPS = 60
 THRESHOLDING_STEPS = 200
 LARGEST_SEARCH = 2048  # columns
-ONE_PROGRAM = 128  # up to so many columns, a compilation costs more than room for all would
 
 
 class Family(enum.Enum):
@@ -138,7 +138,8 @@ class Traits(NamedTuple):
     def elimination(self) -> float:
         side = self.columns * (1 if self.quadratic else self.width)
         hessian = self.rows * side**2 / BLOCKED * (1 if self.quadratic else 3)
-        return hessian + 3 * side**3 / BLOCKED + self.groups * STEP_OVERHEAD
+        sweeps = self.groups + 2 * min(self.groups * self.largest, BLOCK)
+        return hessian + 3 * side**3 / BLOCKED + sweeps * STEP_OVERHEAD
 
     def _scoring(self) -> float:
         """Scoring every rival against one support."""
@@ -205,6 +206,5 @@ def outlook_for(traits: Traits, s: Any) -> Outlook:
     if s is None:
         return Outlook(traits.profile, traits)
     few = {bool(count <= greedy_limit(traits)) for count in s.flat}
-    most = traits.groups if traits.columns <= ONE_PROGRAM else int(s.max())
-    capacity = capacity_for(traits.profile, most)
+    capacity = capacity_for(traits.profile, int(s.max()))
     return Outlook(traits.profile, traits, capacity, few.pop() if len(few) == 1 else None)

@@ -30,6 +30,7 @@ from gsopt.solvers import Solver
 from gsopt.solvers.core._problem import Outlook
 
 MAX_HISTORY = 10_000_000
+ONE_PROGRAM = 128  # columns
 
 METHODS = {
     name: kind for name in solvers.__all__ if getattr(kind := getattr(solvers, name), "solves", ())
@@ -116,7 +117,9 @@ class Request(Pytree):
         if self.penalty is not None:
             return self
         traits = self.traits
-        sized = isinstance(self.chosen, solvers.Auto | solvers.LocalSearch)
+        # For a named method, a new s compiles nothing unless room for all columns would be slow.
+        roomy = isinstance(self.chosen, solvers.LocalSearch) and traits.columns > ONE_PROGRAM
+        sized = roomy or isinstance(self.chosen, solvers.Auto)
         if self.s is None or not sized or is_traced((self.s, self.always)):
             return self._replace(outlook=outlook_for(traits, None))
         forced = 0 if self.always is None else np.sum(self.always)

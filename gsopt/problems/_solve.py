@@ -1,6 +1,7 @@
 """Running a request: piece by piece if it is concrete, and as one program under a trace."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ import numpy as np
 from gsopt._tree import acts_as
 from gsopt.defaults._recovery import Recovery
 from gsopt.inputs._checks import enforce, is_traced
+from gsopt.inputs._jaxprs import BLOCKED
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
 from gsopt.problems._derivative import differentiable
@@ -62,7 +64,9 @@ def _solved(request: Request) -> Solution:
 
 
 def _completed(work: Request) -> Solution:
-    small = work.loss.A.product_cost * work.layout.width <= SMALL and not work.method._steered
+    sides = work.layout.width
+    sides = sides if work.s is None else math.ceil(sides / BLOCKED)  # a search shares its products
+    small = work.loss.A.product_cost * sides <= SMALL and not work.method._steered
     return complete(pose, _conclude, work, small)
 
 

@@ -33,6 +33,7 @@ ASPIRATION = 10  # a forbidden swap is allowed if it beats the best by this many
 TENURE_IN = 1, 2
 TENURE_OUT = 3, 5
 DECISIVE = 5  # nats, by which a support must be likelier to replace one of lower loss
+LOUDEST = 100  # times the mean energy of the other groups
 OVERTIME = 5  # steps past its patience for which the search may still go downhill
 
 
@@ -189,6 +190,14 @@ class LikeliestSwaps(Swaps):
         )
         noise = 2 * start.value / jnp.maximum(rows - used, 1)
         return Scales(noise, jnp.maximum(2 * problem.loss_scale - rows * noise, noise) / used)
+
+    def init(self, problem: Problem) -> _State:
+        """One prior serves all groups, so it gives up if one is far louder than the others."""
+        state = super().init(problem)
+        energies = problem.groups.norms(problem.start.x) ** 2
+        others = (energies.sum() - energies.max()) / jnp.maximum((energies > 0).sum() - 1, 1)
+        loud = (others > 0) & (energies.max() > LOUDEST * others)
+        return state._replace(done=state.done | loud)
 
     def _least_gain(self, problem: Problem) -> Array:
         return DECISIVE * self._scales(problem).noise

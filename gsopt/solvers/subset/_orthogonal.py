@@ -87,14 +87,12 @@ class Orthogonal(NamedTuple):
         ridge = jnp.zeros(A.shape[1], problem.tol.dtype)
         ridge += 0 if problem.ridge is None else problem.ridge[::width]
         ridge += 0 if scales is None else scales.noise / scales.signal
-        tables = [table.T for table in classes.split(classes.columns)]
-        columns = [_weighted(problem, part) for part in columns_as_rows(A, tables, ridge.dtype)]
         ridges = classes.split(jnp.take(ridge, classes.columns, mode="clip"))
-        blocks = [diagonal_blocks(part, part) for part in columns]
+        blocks = _own_blocks(problem, classes)
         alone, least = map(list, zip(*map(ridged, blocks, ridges), strict=True))
 
         def zeros(*shape: int) -> Array:
-            return jnp.zeros(shape, columns[0].dtype)
+            return jnp.zeros(shape, blocks[0].dtype)
 
         sides = len(as_rows(loss.b, A))
         places = len(classes.columns)
@@ -196,6 +194,18 @@ class Orthogonal(NamedTuple):
         A = shared_map(problem.loss.A)[0]
         images = jax.vmap(A.adjoint)(_weighted(problem, rows))
         return take(images, self.factors.classes.columns, axis=1)
+
+
+def _own_blocks(problem: Problem, classes: Classes) -> list[Array]:
+    """A_g' A_g for each class. A single column has unit norm, which spares a pass over A."""
+    A = shared_map(problem.loss.A)[0]
+    dtype = problem.tol.dtype
+    if classes.shapes[0][0] == 1 and is_stored(A):
+        present = classes.groups < problem.groups.count
+        return [present.astype(jnp.result_type(dtype, 1j) if A.is_complex else dtype)[None, None]]
+    tables = [table.T for table in classes.split(classes.columns)]
+    columns = [_weighted(problem, part) for part in columns_as_rows(A, tables, dtype)]
+    return [diagonal_blocks(part, part) for part in columns]
 
 
 def _fit(targets: Array, members: Array, basis: Array, lengths: Array, used: Array) -> Arrays:

@@ -13,7 +13,7 @@ Profile = tuple[tuple[int, int], ...]
 #: A size class joins the next larger one if eliminating it there takes no more products.
 MERGED = 2**13
 #: The columns for which a search is compiled.
-CAPACITIES = 32, 128, 512, 1024, 2048, 4096
+CAPACITIES = 32, 128, 256, 512, 1024, 2048, 4096
 
 
 def capacity_for(profile: Profile, s: int) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gsopt._tree import select
 from gsopt.linalg._forms import quadratic_forms
@@ -17,8 +17,9 @@ from gsopt.linalg._numerics import divide, dot, eps, squared
 from gsopt.solvers.subset._packing import Classes, Packing
 
 RIDGE_ULPS = 8  # the rounding in S, which a ridge of that size covers
-BATCH_ENTRIES = 2**16  # members are dropped side by side while their systems have no more
+BATCH_ENTRIES = 2**13  # members are dropped side by side while their systems have no more
 LARGEST_BATCH = 8
+TOGETHER = 4  # released directions that share a pass over the couplings
 
 
 class Factors(NamedTuple):
@@ -55,19 +56,24 @@ class Factors(NamedTuple):
         v z' Q' b to c.
         """
         largest = min(self.classes.shapes[0][0], len(self.duals))
+        together = min(largest, TOGETHER)
 
-        def release(rank: Array, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            released, systems = state
+        def release(rank: Array, released: Array) -> Array:
             z = jnp.take(self.duals, starts + rank, 0, mode="clip") * (rank < sizes)[:, None]
-            z = _unit_and_orthogonal(z, released)
+            return released.at[rank].set(_unit_and_orthogonal(z, released.swapaxes(0, 1)))
+
+        def widen(number: Array, systems: list[Array]) -> list[Array]:
+            z = lax.dynamic_slice_in_dim(released, number * together, together)
             images = self.classes.split(dot(z, self.couplings))
             sides = dot(z.conj(), self.coordinates)
-            systems = [s + _outer(v, sides) for s, v in zip(systems, images, strict=True)]
-            return released.at[:, rank].set(z), systems
+            pairs = zip(systems, images, strict=True)
+            return [sum(map(_outer, v, sides), system) for system, v in pairs]
 
-        nothing = jnp.zeros((len(starts), largest, len(self.duals)), self.duals.dtype)
+        room = -(-largest // together) * together
+        nothing = jnp.zeros((room, len(starts), len(self.duals)), self.duals.dtype)
+        released = fori_loop(0, sizes.max(), release, nothing)
         systems = [system[:, :, None].repeat(len(starts), 2) for system in self.systems()]
-        return self.gains(fori_loop(0, sizes.max(), release, (nothing, systems))[1])
+        return self.gains(fori_loop(0, -(-sizes.max() // together), widen, systems))
 
     @property
     def batch(self) -> int:

@@ -10,7 +10,7 @@ from gsopt.linalg._loops import fori_loop, while_loop
 from gsopt.linalg._numerics import dot, eps
 
 BLOCK = 256  # columns that one product moves
-UNROLLED = 8  # smaller systems are solved across their batch, as LAPACK would take each alone
+ENTRYWISE = 32  # smaller systems are solved across their batch, as LAPACK would take each alone
 RIDGE_ULPS, RIDGE_GROWTH = 2, 16
 
 
@@ -78,19 +78,23 @@ class Tableau(NamedTuple):
         size = table.shape[-1]
         absent = (table >= len(self.matrix))[..., None] * jnp.eye(size, dtype=squares.dtype)
         blocks = _blocks(self.matrix, table) + absent
-        if size > UNROLLED:  # one by one, as two batched calls of LAPACK at once can deadlock
+        if size > ENTRYWISE:  # one by one, as two batched calls of LAPACK at once can deadlock
             pairs = [part.reshape(-1, size, size) for part in (blocks, squares)]
             traces = lax.map(lambda pair: jnp.trace(jnp.linalg.solve(*pair)), pairs)
             return -traces.reshape(table.shape[:-1]) / 2
         blocks, squares = (jnp.moveaxis(v, (-2, -1), (0, 1)) for v in (blocks, squares))
-        total: Any = 0
-        for _ in range(size):
-            total += squares[0, 0] / blocks[0, 0]
-            ratio = blocks[0, 1:] / blocks[0, 0]
-            blocks = blocks[1:, 1:] - ratio[:, None] * blocks[0, 1:]
-            squares = squares[1:] - ratio[:, None] * squares[0]
-            squares = squares[:, 1:] - ratio * squares[:, :1]
-        return -total / 2
+
+        def eliminate(place: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            blocks, squares, total = state
+            pivot = blocks[place, place]
+            ratio = blocks[place] / pivot
+            total += squares[place, place] / pivot
+            squares -= ratio[:, None] * squares[place]
+            squares -= ratio * squares[:, place, None]
+            return blocks - ratio[:, None] * blocks[place], squares, total
+
+        first: tuple[Array, ...] = blocks, squares, jnp.zeros_like(squares[0, 0])
+        return -fori_loop(0, size, eliminate, first, unroll=size <= 2)[2] / 2
 
 
 def _outer(a: Array, b: Array) -> Array:

@@ -135,7 +135,7 @@ class Cascade(Solver):
             start = self.resumed(problem, state.best) if stage.resumes else problem
             finding = self._run(stage.solver, start, steps)
             judge = Partial(self.judged)
-            judge = Partial(_unless_sure, judge) if stage.tentative else judge
+            judge = Partial(_sound_if_sure, judge) if stage.tentative else judge
             return _after(judge, problem, state, finding, np.int32(stage.place), ahead)
 
         skipped = state._replace(done=fetch(state.done) | ahead.empty(fetch(state.sound)))
@@ -221,9 +221,9 @@ class _Ahead(NamedTuple):
         return ~self.planned & (sound | ~self.rescues)
 
 
-def _unless_sure(judged: Any, problem: Problem, best: Any, answer: Any) -> Verdict:
+def _sound_if_sure(judged: Any, problem: Problem, best: Any, answer: Any) -> Verdict:
     verdict: Verdict = judged(problem, best, answer)
-    return select(verdict.sure, verdict, Verdict(best, NO, NO, NO, NO))
+    return verdict._replace(sound=verdict.sure)
 
 
 @functools.cache

@@ -67,6 +67,8 @@ class SubsetCascade(Cascade):
 
     def _result(self, problem: Problem, state: Any) -> Result:
         optimality = subset_residual(problem, state.point, problem.s)
+        if self.stages[0].tentative:
+            optimality = jnp.where(state.sound, optimality, jnp.inf)
         return Result(state.point, optimality, record=self.record(state))
 
 

@@ -49,7 +49,7 @@ SHAKEN_PATIENCE = 800
 VAMP_PATIENCE = 15
 LONGEST_TABU = 40
 QUICK_STEPS = 40
-SBL_ROUNDS = 100
+SBL_ROUNDS = 30
 ATTEMPTS = 11  # of gradual pruning, after the first
 CHEAP_HESSIAN = 1e8  # a function's swaps need a dearer one only if its columns are much alike
 CRAWLING = 1000  # steps of HIWT, after which swaps are the quicker way on
@@ -227,7 +227,7 @@ def _thresholding_steps(at: Setting) -> Any:
 def _learning_steps(at: Setting) -> Any:
     """Its variances rest on all right-hand sides, so with many it deserves a larger share,
     except for a few groups, which swaps seldom miss."""
-    share = smaller(at.s, 4) ** 2 / 4 if at.traits.width > FEW else 1
+    share = smaller(at.s, 5) ** 3 / 12 if at.traits.width > FEW else 1
     return at.afforded(share, at.traits.factorisation, 12, SBL_ROUNDS * at.effort)
 
 

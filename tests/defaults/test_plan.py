@@ -10,7 +10,7 @@ from gsopt.defaults._plan import TABLES, as_markdown
 from tests.support import compilations, instance
 from tests.test_docs import ROOT
 
-A, B, _ = instance(dtype=np.float32)
+A, B, _ = instance(dtype=np.float32, correlation=0.8)
 LOSS = losses.LeastSquares(A, B)
 NOISE = np.float32(np.random.default_rng(1).normal(size=60))
 CALLS = {
@@ -52,6 +52,17 @@ def test_info_is_per_problem_under_vmap():
     assert jax.tree.map(lambda field: field[0], batch) == alone
     assert alone["found"]["greedy swaps"] and not alone["by_likelihood"]
     assert batch["steps"]["greedy swaps"][1] > alone["steps"]["greedy swaps"]
+
+
+def test_a_quick_try_counts_only_if_it_is_sure():
+    matrix, b, _ = instance(dtype=np.float32)
+    assert gsopt.best_subset(losses.LeastSquares(matrix, b), 4, 3).info["found"]["quick AMP"]
+    loss = losses.LeastSquares(matrix, NOISE)
+    fit = gsopt.best_subset(loss, 4, 3)
+    assert fit.info["steps"]["quick AMP"] > 0 and fit.info["found"]["greedy swaps"]
+    assert sum(fit.info["steps"].values()) == fit.steps
+    traced = jax.jit(gsopt.best_subset, static_argnums=1)(loss, 4, 3)
+    assert np.array_equal(fit.support, traced.support)
 
 
 def test_a_named_method_is_one_stage():

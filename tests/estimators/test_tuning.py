@@ -100,7 +100,9 @@ def test_the_event_is_the_first_field_of_a_record():
         assert y.dtype.names == ("status", "years")
         return model.score(X, y)
 
-    assert GroupSparseCoxCV(lams=LAMS, scoring=scorer).fit(A, y).cv_losses_.max() < -0.5
+    tuned = GroupSparseCoxCV(lams=LAMS, scoring=scorer, cv=KFold(2)).fit(A, y)
+    half = GroupSparseCox(penalty=penalties.GroupLasso(LAMS[0])).fit(A[60:], y[60:])
+    assert -tuned.cv_losses_[0, 0] == pytest.approx(half.score(A[:60], y[:60]))
 
 
 def test_folds_without_pairs_are_left_out():

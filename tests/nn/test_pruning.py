@@ -157,7 +157,7 @@ def test_best_subset_eliminates_by_itself(kind):
     loss = losses.LeastSquares(inputs, inputs @ W)
     loss = losses.Quadratic(H, H @ W) if kind == "quadratic" else loss
     fit = gsopt.best_subset(loss, 1, 100)
-    assert fit.converged and fit.support.sum() == 100 and fit.steps < 10
+    assert fit.converged and fit.support.sum() == 100 and fit.info["steps"]["elimination"] > 0
     assert error(H, W, fit.x) <= 1.002 * error(H, W, rivals.elimination(H, W, 100, at_once=1))
     fit = gsopt.best_subset(loss, 1, 99, always=[outcast := int(fit.support.argmin())])
     assert fit.converged and fit.support.sum() == 100 and fit.support[outcast]

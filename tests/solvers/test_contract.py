@@ -140,7 +140,9 @@ def test_dtype_follows_the_input(case, x64):
 def test_new_values_and_containers_do_not_recompile(case):
     expected = case.solve(A, B).x
     with quietly():
-        case.solve(A, np.roll(B, 1))  # a problem with no clear answer compiles the later stages
+        # Problems with no clear answer compile the default's later stages, which depend on s.
+        for factor in (1, 2, 3) if case.method is None else (1,):
+            case.solve(A, np.roll(B, 1), factor * case.usual)
     with compilations() as compiled, quietly():
         for form in (np.float64, pd.DataFrame, np.ndarray.tolist):
             assert np.array_equal(case.solve(form(A), form(B[:, None])).x, expected)

@@ -43,18 +43,28 @@ OTHER_VALUES = {
 
 @functools.cache
 def course(name, convex=False, **options):
-    """All that a solve records. An ignored option would leave it the same to the last bit."""
+    """The steps of a solve, and all that it records."""
     solve, *arguments = PROBLEMS.get(name, (gsopt.best_subset, 12))
     groups = 1 if name == "IRL1" else 4  # its working set starts with 100 groups
     arguments = [penalties.GroupLasso(0.05)] if convex else arguments
     with quietly():
         method, loss = getattr(solvers, name)(**options), losses.LeastSquares(A, B)
         fit = solve(loss, groups, *arguments, method=method, history=True, max_steps=20_000)
-    return hash(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(fit)))
+    return int(fit.steps), jax.tree.leaves(jax.device_get((fit.x, fit.history)))
+
+
+def differ(first, second):
+    """By more than rounding, which merely compiling another program can change."""
+
+    def close(a, b):
+        size = np.nan_to_num(np.abs(a), posinf=0).max()
+        return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=1e-3 * size, equal_nan=True)
+
+    return first[0] != second[0] or not all(map(close, first[1], second[1]))
 
 
 def test_the_same_options_take_the_same_course():
-    assert course("HIWT", p=2) == course("HIWT")
+    assert not differ(course("HIWT", p=2), course("HIWT"))
 
 
 def test_every_option_is_tried():
@@ -74,7 +84,8 @@ def test_every_option_is_tried():
 )
 def test_an_option_changes_the_course_of_a_solve(name, option):
     convex = option == "working_set"  # only then do so many groups ask to enter at once
-    assert course(name, convex, **{option: OTHER_VALUES[name][option]}) != course(name, convex)
+    changed = course(name, convex, **{option: OTHER_VALUES[name][option]})
+    assert differ(changed, course(name, convex))
 
 
 def test_a_users_rule_chooses_the_spared_groups():
@@ -87,5 +98,9 @@ def test_a_users_rule_chooses_the_spared_groups():
 
 def test_a_known_noise_level_stops_hiwt_short_of_too_large_an_s():
     A, b, x = instance(m=60, n=240, s=2, dtype=np.float32)
-    fit = gsopt.best_subset(losses.LeastSquares(A, b), 4, 8, method=solvers.HIWT(noise=0.015))
+    loss = losses.LeastSquares(A, b)
+    fit = gsopt.best_subset(loss, 4, 8, method=solvers.HIWT(noise=0.015, lam_start=0.3))
+    assert fit.converged and np.array_equal(fit.support, support_of(x))
+    # From the usual small lam, the count doubles before any iterate is sparse enough to be tested.
+    fit = gsopt.best_subset(loss, 4, 8, method=solvers.HIWT(noise=0.015))
     assert fit.converged and fit.support[support_of(x)].all() and fit.support.sum() < 8

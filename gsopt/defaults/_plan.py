@@ -6,6 +6,7 @@ import numpy as np
 
 from gsopt.defaults import _recovery, _subset
 from gsopt.defaults._auto import Auto
+from gsopt.defaults._budget import setting_of
 from gsopt.defaults._cascade import UNLIMITED
 from gsopt.defaults._penalized import CONSTRAINED, PENALIZED, row_for
 from gsopt.defaults._table import Row, Setting, whole
@@ -68,7 +69,7 @@ def stages_of(method: Solver, problem: Problem, traits: Traits) -> tuple[Planned
         reason = "It was asked for, or is the first method that takes this loss and penalty."
         return (PlannedStage(type(method).__name__, reason, traits.gradient, None),)
     if problem.s is not None:
-        return _listed(_subset.STAGES, _subset.setting_of(problem, method.effort))
+        return _listed(_subset.STAGES, setting_of(problem, method.effort))
     setting = Setting(problem, traits, method.effort)
     return _listed([row_for(setting)], setting)
 

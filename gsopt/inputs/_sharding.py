@@ -36,6 +36,11 @@ def varying(tree: T, axes: frozenset[Any] | None = None) -> T:
     return jax.tree.map(marked, tree)
 
 
+def varying_like(tree: T, other: Any) -> T:
+    """Differentiate only by such a value, or JAX adds up the gradients of all devices."""
+    return varying(tree, varying_axes(other)) if manual_axes() else tree
+
+
 def varying_only(tree: T, axes: frozenset[Any]) -> T:
     """With the marks of other axes removed. The values must be the same along those."""
 

@@ -25,6 +25,7 @@ from gsopt.inputs._checks import (
     warn_if_blurred,
 )
 from gsopt.inputs._names import by_row, columns_of, in_order
+from gsopt.inputs._sharding import varying_like
 from gsopt.linalg._loops import while_loop
 from gsopt.linalg._numerics import centre, divide, dot, find_root
 from gsopt.losses._rows import without_wild_rows
@@ -221,7 +222,7 @@ class Loss(DataTerm):
 
     def slopes(self, u: Array) -> Array:
         """Each term's derivative in u. Left out, JAX finds it."""
-        return jax.grad(lambda u: self.terms(u).sum())(u)
+        return jax.grad(lambda u: self.terms(u).sum())(varying_like(u, self))
 
     def best_intercept(self, u: Array) -> Array:
         """The constant whose addition to u makes the loss least. Left out, it is searched for."""

@@ -11,6 +11,7 @@ from jax import Array, lax
 from gsopt._tree import Rule, static
 from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced, namespace_of
 from gsopt.inputs._names import by_row
+from gsopt.inputs._sharding import varying_like
 from gsopt.linalg._numerics import dot
 from gsopt.losses._base import Loss, per_row
 from gsopt.losses._separation import is_monotone
@@ -148,7 +149,7 @@ class Cox(Loss):
         return self.b * (logs[risk.places] - u)
 
     def value_and_slope(self, u: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self._total)(self._with_offset(u))
+        return jax.value_and_grad(self._total)(varying_like(self._with_offset(u), self))
 
     def _gram(self, A: Array, u: Array) -> Array:
         return dot(jax.vmap(self.hessian_in_prediction(u))(A.T), A)

@@ -37,7 +37,7 @@ def squares(b, x):
 
 
 def closure(b):
-    order = jax.lax.top_k(b, len(b))[1]
+    order = (jnp.arange(len(b)) + b.argmax()) % len(b)
     counted = b > b.min()
 
     def loss(x):
@@ -235,6 +235,15 @@ def test_rows_of_one_problem_on_a_mesh(loss, wrap):
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         found = wrap(solve)(spread(A), spread(BS[0]))
     chex.assert_trees_all_close(np.asarray(found), eager("penalized", loss)[0], atol=1e-2)
+
+
+@pytest.mark.parametrize("kind", [Squares, lambda A, b: losses.Cox(A, b**2, np.ones(12))])
+def test_a_shared_x_has_a_gradient_on_each_device(kind):
+    def gradient(b):
+        return kind(A, b).evaluate(ZERO).gradient
+
+    found = TRANSFORMS["shard_map"][0](gradient, BS)
+    chex.assert_trees_all_close(np.asarray(found), jax.vmap(gradient)(BS), atol=1e-5)
 
 
 def test_a_function_may_add_up_over_devices():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
+from gsopt.inputs._sharding import varying_like
 from gsopt.linalg._numerics import divide, dot, eps, norm, totals
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss, Point
@@ -107,7 +108,7 @@ def faint_residual(problem: Problem, point: Point, penalty: Any) -> Array:
     groups, energies = problem.groups, problem.energies
     faint = (point.x != 0) & (energies < FAINT * groups.expand(problem.metric))
     norms = groups.norms(point.x)  # XLA is slow to differentiate these
-    slopes = jax.grad(penalty.total_cost)(norms, Groups(1, groups.count))
+    slopes = jax.grad(penalty.total_cost)(varying_like(norms, penalty), Groups(1, groups.count))
     unbalanced = point.gradient + groups.expand(divide(slopes, norms)) * point.x
     gain = jnp.where(faint, divide(unbalanced * unbalanced, energies), 0).max()
     return divide(gain, 2 * problem.gradient_scale**2)

@@ -20,6 +20,9 @@ from gsopt import losses
 from gsopt.defaults._plan import TABLES, as_markdown
 from gsopt.runtime._programs import _program
 
+COMPILING = 0.25  # seconds; a call that takes longer is timed again
+RARE = 8  # slow problems get one trial in so many
+
 
 class Case(NamedTuple):
     family: str
@@ -36,10 +39,12 @@ class Outcome(NamedTuple):
 
 
 def outcome(case: Case) -> Outcome:
-    case.solve()
     seconds, fit = clock(case.solve)
+    if seconds > COMPILING:
+        seconds, fit = clock(case.solve)
     error = np.sum(fit.objective) if case.x is None else np.linalg.norm(fit.x - case.x) ** 2
-    ran = {name for name, steps in fit.info["steps"].items() if np.any(steps)}
+    info = fit.info
+    ran = {name for name, steps in info["steps"].items() if np.any(steps + info["found"][name])}
     return Outcome(float(error), np.array_equal(fit.support, case.truth), seconds, ran)
 
 
@@ -103,28 +108,27 @@ def _surveyed(study: Study, solve: Any) -> Iterator[Case]:
 def best_subset(study: Study) -> Iterator[Row]:
     field = signals.lead_field(study.data)[0]
     variants = {
-        "P1": P1,
-        "P1 near its limit": P1._replace(s=39),
-        "ill-conditioned P1": P1._replace(matrix="ill-conditioned", s=26),
-        "tall tables": Problem(600, 400, 1, 200, 3.0, "gaussian", "correlated"),
-        "small tables": Problem(30, 24, 1, 4, 0.5, "gaussian", "correlated"),
+        "P1 near its limit": P1._replace(s=40),
+        "single columns": P1._replace(size=1, s=72),
+        "ill-conditioned P1": P1._replace(matrix="ill-conditioned", s=28),
+        "small tables": Problem(20, 16, 1, 4, 2.0, "gaussian", "nonzero mean"),
     }
     cases = list(_surveyed(study, gsopt.best_subset))
     for seed in range(study.seed, study.seed + study.trials):
         cases += [_subset(name, p.draw(seed), p.size) for name, p in variants.items()]
+        cases.append(_subset("blocks", signals.blocks(0.99, 22, np.inf, seed), 4))
+    for seed in range(study.seed, study.seed + study.trials // RARE):
         A, b, _ = Problem(40, 100, 1, 30, 1.0, "gaussian", "correlated").draw(seed)
         along = partial(gsopt.path, losses.LeastSquares(A, b), 1, s=range(8, 20))
-        net = functions.small_net(seed)
+        start, truth = (phases := functions.phase_retrieval(seed))[2:]
         cases += [
-            _subset("blocks", signals.blocks(0.9, 22, np.inf, seed), 4),
+            _subset("P1", P1.draw(seed), 4),
             _subset("MEG", signals.sources(field, 1, 8, 10, 0.9, seed), 1),
             _subset("MEG", signals.sources(field, 1, 5, 0, 0, seed), 1),
             _subset("labels", signals.labels(400, 16, 5.0, seed), 4, losses.Logistic),
             _subset("counts", Problem(400, 400, 4, 24, 0.0).draw(seed), 4, _counts),
             Case("paths over s", along, None),
-            Case(
-                "a net", partial(gsopt.best_subset, net.loss, net.groups, 5, x0=net.x0), net.truth
-            ),
+            Case("a function", partial(gsopt.best_subset, phases.loss, 4, 4, x0=start), truth),
         ]
     yield from earnings("best_subset", cases, 1e-3)
 
@@ -138,7 +142,7 @@ def recover(study: Study) -> Iterator[Row]:
     ecg = signals.ecg(study.data)
     field = signals.lead_field(study.data)[0][::3, :400]
     cases = []
-    for seed in range(study.seed, study.seed + study.trials):
+    for seed in range(study.seed, study.seed + study.trials // 3):
         A, b, x = Problem(60, 120, 4, 3, 0.1).draw(seed)
         loud = x * np.where(np.arange(120) // 4 == np.flatnonzero(x)[0] // 4, 100, 1)
         cases += [
@@ -161,4 +165,4 @@ def tables(study: Study) -> Iterator[Row]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     gsopt.enable_cache()
-    Study(best_subset, recover, tables, data=None, trials=8, surveyed=42, seed=0)
+    Study(best_subset, recover, tables, data=None, trials=24, surveyed=21, seed=0)

@@ -192,7 +192,7 @@ def enumeration_steps(at: Setting) -> Any:
         smaller(at.s * at.traits.largest, at.traits.columns) <= columns
     )
     needed = fetch(_batches(at.problem))
-    return fits * at.afforded(1, enumeration_step(at), needed, needed)
+    return fits * at.afforded(2, enumeration_step(at), needed, needed)
 
 
 def opens_by_thresholding(at: Setting) -> bool:

@@ -20,7 +20,7 @@ from gsopt import losses
 from gsopt.defaults._plan import TABLES, as_markdown
 from gsopt.runtime._programs import _program
 
-COMPILING = 0.25  # seconds; a call that takes longer is timed again
+COMPILING = 0.15  # seconds; a call that takes longer is timed again
 RARE = 8  # slow problems get one trial in so many
 
 
@@ -52,13 +52,10 @@ def outcome(case: Case) -> Outcome:
 def without(table: list[Any], place: int) -> Iterator[None]:
     row = table[place]
     table[place] = row._replace(steps=lambda _: 0, rescues=False)
-    compiled_in = row.opens or place == 0
-    if compiled_in:
-        _program.cache_clear()
+    _program.cache_clear()  # plans are drawn up inside compiled programs
     yield
     table[place] = row
-    if compiled_in:
-        _program.cache_clear()
+    _program.cache_clear()
 
 
 def earnings(kind: str, cases: list[Case], slack: float) -> Iterator[Row]:

@@ -44,6 +44,8 @@ VAMP_PATIENCE = 15
 LONGEST_TABU = 40
 QUICK_STEPS = 40
 SBL_ROUNDS = 30
+LEARNING_SHARE = 9  # of the budget
+SURE_SWAPS = 4  # groups, up to which swaps seldom miss, however alike the columns
 ATTEMPTS = 11  # of gradual pruning, after the first
 CHEAP_HESSIAN = 1e8  # a function's swaps need a dearer one only if its columns are much alike
 CRAWLING = 1000  # steps of HIWT, after which swaps are the quicker way on
@@ -217,7 +219,8 @@ def thresholding_steps(at: Setting) -> Any:
 def learning_steps(at: Setting) -> Any:
     """Its variances rest on all right-hand sides, so with many it deserves a larger share,
     except for a few groups, which swaps seldom miss."""
-    share = smaller(at.s, 5) ** 3 / 12 if at.traits.width > FEW else 1
+    deserving = (at.s > SURE_SWAPS) * (at.traits.width > FEW)
+    share = 1 + deserving * LEARNING_SHARE / (1 + 2 * at.traits.complex)
     return at.afforded(share, at.traits.factorisation, 12, SBL_ROUNDS * at.effort)
 
 

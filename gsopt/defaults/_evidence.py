@@ -20,6 +20,7 @@ from gsopt.solvers.subset._base import APART
 from gsopt.solvers.subset._restrictions import admitted, settled, with_ridge
 
 EXACT_ULPS = 30  # a relative residual within this is rounding
+FITTED_NOISE = 0.05  # a likelier support stands if its loss is higher by less than this share
 
 
 class Best(NamedTuple):
@@ -55,7 +56,8 @@ class SubsetCascade(Cascade):
         ]
         point = switch(candidate.fitted ^ True, ways)
         same = (candidate.support == best.support).all()
-        better = (point.value < best.objective) | candidate.likelier
+        near = point.value < (1 + FITTED_NOISE) * jnp.abs(best.objective)
+        better = (point.value < best.objective) | near & candidate.likelier
         past_ranking = _past_ranking(problem, point, candidate)
         clear = candidate.clear | past_ranking | _stands_apart(problem, point, candidate)
         found = Best(point, point.value, candidate.support, candidate.likelier | past_ranking)

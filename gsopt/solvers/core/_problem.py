@@ -188,7 +188,7 @@ class Candidate(NamedTuple):
     support: Array
     #: Whether the method's own statistics single out this support.
     decided: Any = False
-    #: Whether it is likelier than the method's start, whatever their losses.
+    #: Whether it is likelier than the method's start, which may have a slightly lower loss.
     likelier: Any = False
     #: Whether every swap would lose much, by exact scores.
     clear: Any = False

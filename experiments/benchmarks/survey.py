@@ -29,7 +29,7 @@ def abess(threads: int, problem: Drawn) -> np.ndarray:
 def compared(problem: Drawn) -> Row:
     """For each rival: its time over gsopt's, and its loss over gsopt's."""
     runners = {"gsopt": default, "plain search": plain_search}
-    if problem.b.ndim == 1 and np.isrealobj(problem.A):
+    if problem.b.ndim == 1 and np.isrealobj(problem.A) and problem.A.std(0).all():  # as abess needs
         runners |= {"abess": partial(abess, 1), "2 threads": partial(abess, 2)}
     warm, compiling, found = race(runners, [problem] * 3)
     if "abess" in warm:
@@ -69,4 +69,4 @@ def summary(study: Study) -> Iterator[Row]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    Study(problems, summary, trials=56, seed=0)
+    Study(problems, summary, trials=35, seed=0)

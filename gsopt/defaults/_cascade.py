@@ -128,7 +128,7 @@ class Cascade(Solver):
             steps = steps * (fetch(is_coherent(problem)) == stage.coherent)
         later = sum(fetch(other.steps).clip(max=1) for other in self.stages[number + 1 :])
         rescued = any(other.rescues for other in self.stages[number + 1 :])
-        ahead = _Ahead(later > 0, np.bool_(rescued))
+        ahead = _Ahead(later > NONE, np.bool_(rescued))  # NumPy's bools, as ~False is -1
         state = state._replace(stage=np.int32(number + 1))
 
         def run() -> _State:

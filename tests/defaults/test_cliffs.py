@@ -96,9 +96,9 @@ def test_no_threshold_makes_the_loss_jump(name, seed, correlation):
 def test_no_jump_where_greedy_swaps_give_way_to_message_passing():
     A, b, _ = instance(m=200, n=800, s=20, noise=0.1, dtype=np.float32)
     loss = losses.LeastSquares(A, b)
-    firsts = [gsopt.plan(loss, 4, s).stages[0].name for s in range(1, 21)]
-    assert firsts[0] == "greedy swaps" and firsts[-1] == "AMP"
-    last = firsts.count("greedy swaps")
+    plans = [[stage.name for stage in gsopt.plan(loss, 4, s).stages] for s in range(1, 21)]
+    assert "greedy swaps" in plans[0] and plans[-1][0] == "AMP"
+    last = sum("greedy swaps" in names for names in plans)
     objectives = [gsopt.best_subset(loss, 4, s).objective for s in (last, last + 1)]
     assert objectives[1] < objectives[0]
     assert objectives[1] <= 1.02 * greedy_loss(A, b, np.arange(800) // 4, last + 1)

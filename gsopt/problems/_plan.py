@@ -34,8 +34,8 @@ def plan(
     >>> import numpy as np
     >>> from gsopt.losses import LeastSquares
     >>> A = np.random.default_rng(0).normal(size=(60, 120))
-    >>> plan(LeastSquares(A, A[:, 0]), 4, s=3).stages[0].name
-    'greedy swaps'
+    >>> [stage.name for stage in plan(LeastSquares(A, A[:, 0]), 4, s=3).stages[:2]]
+    ['quick AMP', 'greedy swaps']
     """
     if s is not None and (penalty is not None or budget is not None):
         raise ValueError("plan takes either s, or a penalty with or without a budget")

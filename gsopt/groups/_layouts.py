@@ -94,7 +94,8 @@ def running_totals(groups: Groups, values: Array) -> tuple[Array, Array, Array]:
         order = jnp.lexsort((-values, ids))
     ranked = values[order]
     totals = jnp.stack([jnp.ones_like(ranked), ranked, ranked * ranked])
-    ids, shift = ids[order], 1
+    ids = ids[order]
+    shift = 1
     while shift < groups.largest_size:  # a scan by doubling that stays inside each group
         same = (jnp.roll(ids, shift) == ids) & (jnp.arange(groups.n) >= shift)
         totals += jnp.where(same, jnp.roll(totals, shift, axis=1), 0)

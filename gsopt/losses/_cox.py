@@ -133,7 +133,8 @@ class Cox(Loss):
 
     def terms(self, u: Array) -> Array:
         """For an event, minus the log of its share of the hazard at risk."""
-        risk, weights = self._risk, self.weights_by_row()
+        risk = self._risk
+        weights = self.weights_by_row()
         level = jnp.where(weights > 0, lax.stop_gradient(u), jnp.nan)
         middle = (jnp.nanmax(level) + jnp.nanmin(level)) / 2  # leaves exp the most room
         u = jnp.where(weights > 0, u - middle, 0)

@@ -83,7 +83,8 @@ def _prox(leaves: list[Array], cuts: list[Cut], penalty: Any, steps: Any) -> Non
         raise TypeError(f"penalty must be like gsopt.penalties.GroupLasso(lam), not {penalty!r}")
     norms = group_norms(leaves, cuts)
     singles = Groups(1, len(norms))
-    penalty, steps = penalty.for_groups(singles, norms.dtype), jnp.asarray(steps, norms.dtype)
+    penalty = penalty.for_groups(singles, norms.dtype)
+    steps = jnp.asarray(steps, norms.dtype)
     if penalty.is_radial:  # then the norms are all that the prox needs
         rescale(leaves, cuts, divide(penalty.proximal_step(norms, singles, steps), norms))
         return

@@ -22,7 +22,8 @@ def padded(request: Request) -> Request:
     loss = typing.cast(Loss, request.loss)
     if not _can_pad(request):
         return request
-    groups, penalty = padded_groups(request.groups, request.layout.width), request.penalty
+    groups = padded_groups(request.groups, request.layout.width)
+    penalty = request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
     if penalty is not None and penalty.weights is not None:
         weights = extended(penalty.weights, groups.count, np.inf)

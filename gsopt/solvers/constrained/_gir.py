@@ -129,7 +129,8 @@ class GIR(Solver):
         A = Scaled(loss.A, problem.groups.expand(problem.metric) ** -0.5)
         largest = largest_eigenvalue(lambda v: A.adjoint(loss.weigh(A.apply(v))), anchor.x)
         setup = _Setup(anchor, 1 / (HEADROOM * largest * problem.metric), scales, infeasible)
-        zero, objective = 0 * anchor.prediction, problem.penalty.total_cost(start.x, problem.groups)
+        zero = 0 * anchor.prediction
+        objective = problem.penalty.total_cost(start.x, problem.groups)
         admm = _Admm(start, zero, zero, zero, 0 * start.x, start)
         return _State(admm, objective, setup, Progress.unknown(objective), NONE, NONE, infeasible)
 
@@ -154,7 +155,8 @@ class GIR(Solver):
         """Algorithm 2, with each row's residual left unscaled and its weight in the norm."""
         groups, tangent, squares = convex.groups, convex.penalty, ball.squares
         (anchor, lengths, *_), current = state.setup, state.admm.feasible
-        cost, k = tangent.total_cost(current.x, groups), (state.rounds + 1).astype(lengths.dtype)
+        cost = tangent.total_cost(current.x, groups)
+        k = (state.rounds + 1).astype(lengths.dtype)
         cost_scale = jnp.maximum(cost, FAINT * state.objective)
         beta = jnp.where(cost_scale > 0, self.beta * cost_scale / _reach(ball), 1)
         tau = jnp.maximum(TAU_BASE**-k, convex.tol / 4)

@@ -175,7 +175,8 @@ class AMP(MessagePassing):
 
     def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> _Messages:
         loss = typing.cast(Loss, problem.loss)
-        rows, zero = loss.equation_count(), jnp.zeros_like(problem.start.x)
+        rows = loss.equation_count()
+        zero = jnp.zeros_like(problem.start.x)
         shaking = (jnp.zeros_like(problem.metric), NONE) if self.shake else (None, None)
         if isinstance(loss, ResidualLoss):
             channel = (

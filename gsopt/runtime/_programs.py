@@ -9,7 +9,7 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from gsopt.inputs._checks import is_traced
+from gsopt.runtime._executables import Shelf, unseen_by_jax
+from gsopt.runtime._fingerprints import ForeignError, fingerprint
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,6 +34,8 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": max(4, min(os.cpu_count() or 1, 16)),
 }
 SHORT_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+
+DEBUGGING = "disable_jit", "debug_nans", "debug_infs"
 
 _unknown_options: set[str] = set()
 
@@ -73,30 +77,75 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return leaf.shape, leaf.dtype
 
 
-@functools.lru_cache(MAX_PROGRAMS)
-def _program(function: Any, structure: Any, types: Any, outermost: bool, x64: bool) -> Any:
-    # JAX keeps its code for as long as `flat` lives, which is until the cache drops this entry.
-    result_structure: Any = None
-    sources: list[int | None] = []
+def keep_programs_on(shelf: Shelf | None) -> None:
+    _Program.shelf = shelf
 
+
+class _Program:
+    """A function for arguments of one structure. JAX keeps its code for as long as this lives."""
+
+    shelf: ClassVar[Shelf | None] = None
+
+    def __init__(
+        self, function: Any, structure: Any, types: Any, outermost: bool, x64: bool
+    ) -> None:
+        self.identity = function, structure, types, x64
+        self.longest = max((size for shape, _ in types for size in shape), default=0)
+        #: Once it is traced: the results' structure, and which of them are arguments.
+        self.notes: list[Any] = []
+        self.flat = _flattened(function, structure, self.notes)
+        self.run = with_options(self.flat, self.longest) if outermost else jax.jit(self.flat)
+        self.shelved: Any = None if outermost else False
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        with contextlib.nullcontext() if self.notes else _uncollected():
+            fresh = iter(self._runner(leaves)(*leaves))
+        structure, sources = self.notes
+        return structure.unflatten(next(fresh) if k is None else leaves[k] for k in sources)
+
+    def _runner(self, leaves: list[Any]) -> Any:
+        if self.shelf is None or self.shelved is False or not _runs_plainly():
+            return self.run
+        if self.shelved is None:
+            self.shelved = not self.notes and self._from_shelf(self.shelf, leaves)
+        return self.shelved or self.run
+
+    def _from_shelf(self, shelf: Shelf, leaves: list[Any]) -> Any:
+        """The executable, which is compiled and stored if need be; False for a user's code."""
+        try:
+            key = fingerprint(self.identity)
+        except ForeignError:
+            return False
+        if found := shelf.load(key):
+            executable, self.notes[:] = found
+            return executable
+        self.flat.__name__ += "_whole"  # so that it is never one that JAX has loaded
+        with unseen_by_jax():
+            executable = compile_quickly(jax.jit(self.flat).lower(*leaves), self.longest)
+        shelf.store(key, executable, self.notes)
+        return executable
+
+
+_program = functools.lru_cache(MAX_PROGRAMS)(_Program)
+
+
+def _flattened(function: Any, structure: Any, notes: list[Any]) -> Any:
     def flat(*leaves: Any) -> list[Any]:
-        nonlocal result_structure, sources
         results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves)))
         # XLA would copy an argument that is returned as it came, such as A.
         places = {id(leaf): place for place, leaf in enumerate(leaves)}
-        sources = [places.get(id(result)) for result in results]
+        notes[:] = result_structure, [places.get(id(result)) for result in results]
         return [result for result in results if id(result) not in places]
 
     flat.__name__ = function.__name__
-    longest = max((size for shape, _ in types for size in shape), default=0)
-    run = with_options(flat, longest) if outermost else jax.jit(flat)
+    return flat
 
-    def call(leaves: list[Any]) -> Any:
-        with _uncollected() if result_structure is None else contextlib.nullcontext():
-            fresh = iter(run(*leaves))
-        return result_structure.unflatten(next(fresh) if k is None else leaves[k] for k in sources)
 
-    return call
+def _runs_plainly() -> bool:
+    """Whether a call asks for nothing that only `jit` can do, such as a choice of device."""
+    debugged = any(getattr(jax.config, f"jax_{name}") for name in DEBUGGING)
+    placed = jax.device_count() > 1 or jax.default_backend() != "cpu"
+    return not (debugged or placed or is_transformed())
 
 
 @contextlib.contextmanager

@@ -18,7 +18,8 @@ class Auto(Solver):
 
     Args:
         effort: For `best_subset`, a factor on the budget of the stages that run when the data
-            leave doubt. `gsopt.plan` shows what it buys.
+            leave doubt. `gsopt.plan` shows what it buys. At 0 only the first stage is left, which
+            `jit` compiles in a fraction of the time.
     """
 
     effort: float = static(default=1.0)

@@ -56,7 +56,8 @@ class Row(NamedTuple):
 
 def drawn_up(table: list[Row], setting: Setting) -> dict[str, Any]:
     """The fields of a `Cascade`. A tentative stage makes one by itself."""
-    rows = {place: row for place, row in enumerate(table) if row.applies(setting)}
+    wanted = [(place, row) for place, row in enumerate(table) if row.opens or setting.effort > 0]
+    rows = {place: row for place, row in wanted if row.applies(setting)}
     names = tuple(row.name if place in rows else None for place, row in enumerate(table))
     rows = {place: row for place, row in rows.items() if row.tentative} or rows
     stages = [

@@ -90,3 +90,11 @@ def test_bad_arguments():
 def test_the_manual_holds_the_table_of_the_code(kind):
     """`python -m experiments.benchmarks.stages tables` prints it."""
     assert as_markdown(kind) in (ROOT / "docs/defaults.md").read_text()
+
+
+def test_no_effort_leaves_the_first_stage_alone():
+    A, b, x = instance(m=200, n=800, s=20, dtype=np.float32)
+    method = gsopt.solvers.Auto(effort=0)
+    fit = jax.jit(lambda b: gsopt.best_subset(losses.LeastSquares(A, b), 4, 20, method=method))(b)
+    assert list(fit.info["steps"]) == ["AMP"]
+    assert fit.converged and np.array_equal(fit.x != 0, x != 0)

@@ -75,3 +75,18 @@ def rotterdam(folder: Path | None) -> Table:
     blocks = [splines(np.log1p(women[name]), 4) for name in ("year", "age", "nodes", "pgr", "er")]
     blocks += [dummies(women[name]) for name in ("size", "grade", "meno", "hormon", "chemo")]
     return _table("cox", blocks, women["death"], time=np.float64(women["dtime"]))
+
+
+def mice(folder: Path | None) -> Table:
+    """HDL of the first 500 mice that have one, on blocks of 1 to 207 linked markers."""
+    arrays = load(folder, "mice.npz")
+    rows = np.flatnonzero(np.isfinite(arrays["hdl"]))[:500]
+    blocks = _blocks(arrays["genotypes"][rows], arrays["block"])
+    return _table("squares", blocks, arrays["hdl"][rows], ratio=0.05)
+
+
+def p53(folder: Path | None) -> Table:
+    """Each pathway has copies of its genes' columns."""
+    arrays = load(folder, "p53.npz")
+    blocks = [arrays["X"][:, genes] for genes in arrays["members"]]
+    return _table("logistic", blocks, arrays["y"], ratio=0.05)

@@ -18,9 +18,9 @@ TOLS = {"adelie": 10 ** -np.arange(9, 16, 0.5), "skglm": 10 ** -np.arange(6.0, 1
 
 
 class Wide(Saved):
-    def __init__(self, study: Study, name: str, n: int = 10_000) -> None:
+    def __init__(self, study: Study, name: str, n: int = 10_000, seed: int = 0) -> None:
         problem = PATHS[name]._replace(n=n)
-        (self.A, self.b, _), self.size, self.gap = problem.draw(0), problem.size, GAPS[name]
+        (self.A, self.b, _), self.size, self.gap = problem.draw(seed), problem.size, GAPS[name]
         self.lams = self._norms(self.b[None] @ self.A).max() * np.geomspace(1, 0.01, 50)
         sizes = np.full(n // self.size, self.size)
         super().__init__(study, {"A": self.A, "b": self.b, "sizes": sizes, "lams": self.lams})
@@ -36,34 +36,32 @@ class Wide(Saved):
         return float((primal - duals @ b + (duals**2).sum(1) / 2).max() / (b @ b / 2))
 
     def accurate(self, library: str) -> Row:
-        runs = (self.run(library, tol) for tol in TOLS[library])
+        runs = (self.solve(library, tol) for tol in TOLS[library])
         return next(run for run in runs if self.worst_gap(run["xs"]) <= self.gap)
 
 
 def speed(study: Study) -> Iterator[Row]:
-    """In float64."""
-    for name in PATHS:
-        saved = Wide(study, name)
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": saved.folder.name,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        first = {"gsopt": saved.run("gsopt", saved.gap, **cache)}
-        cached = saved.run("gsopt", saved.gap, **cache)
-        first |= {
-            peer: saved.accurate(peer) for peer in ["adelie"] * bool(study.adelie) + ["skglm"]
-        }
-        warm = saved.race({library: run["tol"] for library, run in first.items()}, 5)
-        for library, run in (first | {"gsopt, cached": cached}).items():
-            seconds = warm[library.removesuffix(", cached")]
-            yield {
-                "problem": name,
-                "library": library,
-                "gap": saved.worst_gap(run["xs"]),
-                "warm, s": seconds,
-                "over gsopt's": seconds / warm["gsopt"],
-                "new process, s": run["wall"],
-            }
+    """In float64. L1 is run on five seeds, as its first is unusually easy."""
+    for name in study.problems.split(","):
+        for seed in range(5 if name == "L1" else 1):
+            saved = Wide(study, name, seed=seed)
+            first = saved.solve("gsopt", saved.gap)
+            runs = {"gsopt": first} | {peer: saved.accurate(peer) for peer in _peers(study)}
+            warm = saved.race({library: run["tol"] for library, run in runs.items()}, 3)
+            for library, run in runs.items():
+                yield {
+                    "problem": name,
+                    "seed": seed,
+                    "library": library,
+                    "gap": saved.worst_gap(run["xs"]),
+                    "warm, s": warm[library],
+                    "over gsopt's": warm[library] / warm["gsopt"],
+                    "compile, s": first["seconds"] - warm[library] if run is first else "",
+                }
+
+
+def _peers(study: Study) -> list[str]:
+    return [peer for peer in study.peers.split(",") if peer != "adelie" or study.adelie]
 
 
 def memory(study: Study) -> Iterator[Row]:
@@ -82,7 +80,7 @@ def memory(study: Study) -> Iterator[Row]:
 def cross_validation(study: Study) -> Iterator[Row]:
     """5 folds of L1 over the same 50 lams, and the final fit."""
     saved = Wide(study, "L1")
-    peers = ["adelie"] * bool(study.adelie) + ["skglm"]
+    peers = _peers(study)
     tols = {"gsopt-cv": saved.gap} | {f"{peer}-cv": saved.accurate(peer)["tol"] for peer in peers}
     warm = saved.race(tols, 3)
     for library, seconds in warm.items():
@@ -90,4 +88,4 @@ def cross_validation(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(speed, memory, cross_validation, adelie=None)
+    Study(speed, memory, cross_validation, adelie=None, peers="adelie,skglm", problems="L1,L2,L3")

@@ -1,8 +1,8 @@
 """One library's group-lasso path in a process of its own, as adelie needs another environment.
 
-Arguments: the library (with "-cv" to cross-validate), the problem's file, tol and threads.
-It solves once for each line of its input, and prints the seconds. Then it saves the last path
-beside the problem, and prints its peak memory.
+Arguments: the library (with "-cv" to cross-validate), the problem's file and threads. Each line
+of its input is a tol, for which it solves once, saves the path beside the problem, and prints the
+seconds. At the end it prints its peak memory.
 """
 
 import resource
@@ -35,7 +35,8 @@ def adelie(table: Any, tol: float, threads: int, cv: bool) -> Solve:
         "cox": lambda: families.cox(0 * table.time, table.time, table.b),
     }[table.family]
     if cv:
-        grid = {"n_folds": 5, "min_ratio": 0.01, "lmda_path_size": 50, "seed": 0}
+        grid = {"n_folds": 5, "min_ratio": table.lams[-1] / table.lams[0], "lmda_path_size": 50}
+        grid["seed"] = 0
         return lambda: adelie.cv_grpnet(A, family(), **grid, **options)
     return lambda: adelie.grpnet(A, family(), lmda_path=table.lams / len(A), **options).betas
 
@@ -90,21 +91,27 @@ def gsopt(table: Any, tol: float, threads: int, cv: bool) -> Solve:
             gsopt.path(loss_of(table), table.groups, lasso, lams=table.lams, tol=tol).x
         )
     options = {"lams": table.lams / len(table.b), "tol": tol, "fit_intercept": table.intercept}
+    if table.family == "logistic":
+        model = gsopt.estimators.GroupSparseClassifierCV(table.groups, penalty=lasso, **options)
+        return lambda: model.fit(table.A, table.b)
     options["loss"] = table.family.replace("squares", "squared_error")
     model = gsopt.estimators.GroupSparseRegressorCV(table.groups, penalty=lasso, **options)
     return lambda: model.fit(table.A, table.b, offset=table.offset)
 
 
 if __name__ == "__main__":
-    name, file, tol, threads = sys.argv[1:]
+    name, file, threads = sys.argv[1:]
     library = {"adelie": adelie, "skglm": skglm, "gsopt": gsopt}[name.removesuffix("-cv")]
-    solve = library(as_table(np.load(file)), float(tol), int(threads), name.endswith("-cv"))
-    for _ in sys.stdin:
+    table = as_table(np.load(file))
+    for tol in sys.stdin:
+        solve = library(table, float(tol), int(threads), name.endswith("-cv"))
         start = time.perf_counter()
         xs = solve()
-        print(time.perf_counter() - start, flush=True)
-    if not name.endswith("-cv"):
-        np.save(Path(file).with_name("path.npy"), xs.toarray() if hasattr(xs, "toarray") else xs)
+        seconds = time.perf_counter() - start
+        if not name.endswith("-cv"):
+            xs = xs.toarray() if hasattr(xs, "toarray") else xs
+            np.save(Path(file).with_name("path.npy"), xs)
+        print(seconds, flush=True)
     # The peak that the system reports to a child starts from its parent's.
     status = Path("/proc/self/status")
     if status.exists():

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
 import gsopt
 from experiments import tables
@@ -18,9 +17,9 @@ from experiments.problems import skglm
 from experiments.study import Row, Study, relative_error
 from gsopt.estimators import GroupSparseClassifier, GroupSparseRegressor
 
-EXCESS = 1e-6  # of every point's objective over the best known, relative to that
+EXCESS = 1e-6  # of every point's objective over that at a duality gap of 1e-8, relative to that
 #: Each library's tolerances, from loose to tight. The first that is accurate enough is timed.
-TOLS = {"gsopt": 10 ** -np.arange(3, 9, 0.5), "adelie": 10 ** -np.arange(6, 15, 0.5)}
+TOLS = {"gsopt": 10 ** -np.arange(2, 9, 0.5), "adelie": 10 ** -np.arange(6, 15, 0.5)}
 TABLES = {
     "T1": tables.claims,
     "T2": tables.memset,
@@ -28,14 +27,18 @@ TABLES = {
     "bardet": lambda folder: tables.genes(folder, "bardet"),
     "colon": lambda folder: tables.genes(folder, "colon"),
     "Cox": tables.rotterdam,
+    "mice": tables.mice,
+    "p53": tables.p53,
 }
+CROSS_VALIDATED = "T1", "mice", "p53"
 
 
 class Scored(Saved):
     def __init__(self, study: Study, arrays: tables.Table) -> None:
         self.table = table = as_table(arrays)
         self.loss, self.lasso = loss_of(table), gsopt.penalties.GroupLasso(weights=table.weights)
-        self.lams = np.asarray(gsopt.path(self.loss, table.groups, self.lasso, tol=1e-4).lam)
+        first = gsopt.path(self.loss, table.groups, self.lasso, num=1, method=gsopt.solvers.PGM())
+        self.lams = float(first.lam[0]) * np.geomspace(1, arrays.get("ratio", 0.01), 50)
         super().__init__(study, arrays | {"lams": self.lams})
 
     def objectives(self, xs: np.ndarray) -> np.ndarray:
@@ -44,11 +47,12 @@ class Scored(Saved):
 
     def accurate(self) -> dict[str, Row]:
         """Each library's first run that is."""
-        tight = self.run("gsopt", 1e-10), self.run("adelie", 1e-12)
-        best = np.min([self.objectives(run["xs"]) for run in tight], 0)
+        self.first = self.solve("gsopt", 1e-4)["seconds"]
+        tight = self.solve("gsopt", 1e-8)["xs"]
+        best = self.objectives(tight)
         found = {}
         for library, tols in TOLS.items():
-            for run in (self.run(library, tol) for tol in tols):
+            for run in (self.solve(library, tol) for tol in tols):
                 run["excess"] = float(np.max((self.objectives(run["xs"]) - best) / abs(best)))
                 if run["excess"] <= EXCESS:
                     found[library] = run
@@ -57,19 +61,19 @@ class Scored(Saved):
 
 
 def speed(study: Study) -> Iterator[Row]:
-    """50 lams in float64, and on T1 also 5 folds of them. gsopt's time includes making the loss."""
+    """50 lams in float64, and on some also 5 folds. gsopt's time includes making the loss."""
     for name in study.tables.split(","):
         scored = Scored(study, TABLES[name](study.data))
         runs = scored.accurate()
-        for suffix in ("", "-cv")[: 1 + (name == "T1")]:
+        for suffix in ("", "-cv")[: 1 + (name in CROSS_VALIDATED)]:
             tols = {library + suffix: run["tol"] for library, run in runs.items()}
-            ours, theirs = scored.race(tols, 2 if suffix else 5).values()
+            ours, theirs = scored.race(tols, 1 if suffix else 3).values()
             row = {"table": name + suffix, "shape": scored.table.A.shape}
             row |= {
                 f"{k}: {library}": runs[library][k] for library in runs for k in ("tol", "excess")
             }
             row |= {"gsopt, s": ours, "adelie, s": theirs, "ratio": theirs / ours}
-            yield row | {"compile, s": "" if suffix else runs["gsopt"]["first"] - ours}
+            yield row | {"compile, s": "" if suffix else scored.first - ours}
 
 
 def growth(study: Study) -> Iterator[Row]:
@@ -88,6 +92,8 @@ def growth(study: Study) -> Iterator[Row]:
 
 
 def agreement(study: Study) -> Iterator[Row]:
+    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+
     for name, target, lam in (
         ("birthwt", "bwt", 0.01),
         ("bardet", "y", 0.002),

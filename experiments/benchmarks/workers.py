@@ -22,36 +22,49 @@ class Saved:
         self.study, self.folder = study, tempfile.TemporaryDirectory()
         self.file, self.megabytes = Path(self.folder.name, "problem.npz"), arrays["A"].nbytes / 1e6
         np.savez(self.file, **arrays)
+        self.workers: dict[tuple[str, int], Any] = {}
 
     def run(self, library: str, tol: float, **env: str) -> Row:
         """One solve in a new process."""
-        start, worker = time.perf_counter(), self._start(library, tol, 1, env)
-        first, peak = map(float, worker.communicate("\n")[0].splitlines()[-2:])
-        wall, xs = time.perf_counter() - start, np.load(self.file.with_name("path.npy"))
-        return {"wall": wall, "first": first, "peak": peak, "tol": tol, "xs": xs}
+        start = time.perf_counter()
+        worker = self._start(library, 1, env)
+        first, peak = map(float, worker.communicate(f"{tol}\n")[0].splitlines()[-2:])
+        wall = time.perf_counter() - start
+        return {"wall": wall, "first": first, "peak": peak, "tol": tol, "xs": self._path()}
+
+    def solve(self, library: str, tol: float) -> Row:
+        """One solve in a process that stays."""
+        return {"seconds": self._lap(library, 1, tol), "tol": tol, "xs": self._path()}
 
     def race(self, tols: dict[str, float], turns: int) -> dict[str, float]:
         """Each library's median warm seconds at its better thread count. They take turns."""
-        workers = {
-            (library, threads): self._start(library, tol, threads, {})
-            for library, tol in tols.items()
-            for threads in THREADS.get(library, (1,))
+        laps: dict[Any, list[float]] = {
+            (library, threads): [] for library in tols for threads in THREADS.get(library, (1,))
         }
-        laps: dict[Any, list[float]] = {key: [] for key in workers}
         for turn in range(turns + 1):
-            for key, worker in workers.items():
-                if key[0].startswith("skglm") and turn != turns:  # slow, and warm from the start
+            for (library, threads), times in laps.items():
+                if library.startswith("skglm") and turn != turns:  # slow, and warm from the start
                     continue
-                time.sleep(SPINNING)
-                print(file=worker.stdin, flush=True)
-                laps[key].append(float(worker.stdout.readline()))
-        for worker in workers.values():
-            worker.communicate()
+                if turn or (library, threads) not in self.workers:
+                    time.sleep(SPINNING)
+                    times.append(self._lap(library, threads, tols[library]))
+        while self.workers:
+            self.workers.popitem()[1].communicate()
         warm = {key: float(np.median(times[-turns:])) for key, times in laps.items()}
         return {name: min(warm[key] for key in warm if key[0] == name) for name in tols}
 
-    def _start(self, library: str, tol: float, threads: int, env: dict[str, str]) -> Any:
+    def _path(self) -> np.ndarray:
+        return np.load(self.file.with_name("path.npy"))
+
+    def _lap(self, library: str, threads: int, tol: float) -> float:
+        if (library, threads) not in self.workers:
+            self.workers[library, threads] = self._start(library, threads, {})
+        worker = self.workers[library, threads]
+        print(tol, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    def _start(self, library: str, threads: int, env: dict[str, str]) -> Any:
         python = self.study.adelie if library.startswith("adelie") else sys.executable
-        words = python, "-m", "experiments.benchmarks.path_worker", library, self.file, tol, threads
+        words = python, "-m", "experiments.benchmarks.path_worker", library, self.file, threads
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         return subprocess.Popen(list(map(str, words)), env=os.environ | env, **pipes)

@@ -1,26 +1,42 @@
 """The defaults for `penalized` and `constrained`. The first row that applies is the method."""
 
+import math
+
 from gsopt.defaults._table import Row, Setting
 from gsopt.losses._residual import SquaredLoss
+from gsopt.operators._columns import is_real_table, stored_columns
 from gsopt.operators._moments import is_tall
+from gsopt.runtime._batch import on_cpu
+from gsopt.runtime._shapes import rounded
 from gsopt.solvers.constrained._multipliers import Multipliers
 from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.penalized._continuation import Continuation
+from gsopt.solvers.penalized._hessian import LARGEST_INVERSE, rooms
 from gsopt.solvers.penalized._newton import Newton
 
+#: On up to this many entries of A any path takes milliseconds, so the shorter compilation wins.
+TINY = 2**13
 
-def _is_tall_and_convex(at: Setting) -> bool:
+
+def _inverts(at: Setting) -> bool:
     loss = at.problem.loss
-    return loss._has_curvatures and at.problem.penalty.convex and is_tall(loss.A)
+    penalty = at.problem.penalty
+    convex = loss.has_curvatures and penalty.convex and penalty.is_separable
+    table = is_real_table(loss.A) and min(loss.A.shape) <= LARGEST_INVERSE
+    entries = math.prod(map(rounded, stored_columns(loss.A, None)[0].shape)) if table else 0
+    # An accelerator is better filled by a batch of first-order paths, which share A.
+    long = at.problem.on_path and entries > TINY and on_cpu()
+    return convex and table and (is_tall(loss.A) or long)
 
 
 PENALIZED = [
     Row(
         Newton.__name__,
-        "the table is tall, the penalty convex, and the loss least squares or a GLM's",
-        "A small Hessian spares most passes over the rows.",
-        applies=_is_tall_and_convex,
-        solver=lambda at: Newton(),
+        "the penalty is convex, the loss is least squares, Huber's, Cox's or a GLM's, and A is a"
+        " table that is tall, or has a path to solve on a CPU and over 8,192 entries",
+        "The inverse of a working set's Hessian serves many steps, and many lams at once.",
+        applies=_inverts,
+        solver=lambda at: Newton(steered=len(rooms(at.problem)) > 1),
     ),
     Row(
         Continuation.__name__,

@@ -1,12 +1,14 @@
 """Other arrangements of the same groups, and where their coefficients lie."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt.groups._partition import Groups
+from gsopt.groups._partition import UNROLLED, Groups
 from gsopt.inputs._checks import is_traced
 from gsopt.runtime._shapes import rounded
 
@@ -54,12 +56,12 @@ def narrowed(groups: Groups, width: int) -> Groups:
     return groups._replace(n=groups.n // width, _ids=ids, **sizes)
 
 
-def padded_groups(groups: Groups, width: int) -> Groups:
+def padded_groups(groups: Groups, width: int, fine: bool = False) -> Groups:
     """With further groups at the end, up to one of a few shapes. A row has `width` places."""
     if groups._ids is None:
-        count = rounded(groups.count)
+        count = rounded(groups.count, fine)
         return groups._replace(n=count * groups.largest_size, count=count)
-    n = rounded(groups.n // width) * width
+    n = rounded(groups.n // width, fine) * width
     added = np.arange(n - groups.n, dtype=np.int32) // groups.largest_size
     count = rounded(groups.count + len(np.unique(added)))
     return groups._replace(n=n, count=count, _ids=np.append(groups._ids, groups.count + added))
@@ -82,6 +84,23 @@ def unstacked(groups: Groups, rows: Array) -> Array:
     if groups._ids is None:
         return rows.ravel()
     return jnp.zeros(groups.n, rows.dtype).at[index_table(groups)[:-1]].set(rows, mode="drop")
+
+
+def summed_rows(groups: Groups, rows: Array) -> Array:
+    """For a row per coefficient: each group's sum of its rows."""
+    if groups._ids is not None:
+        return jax.ops.segment_sum(rows, groups._ids, groups.count)
+    blocks = rows.reshape(groups.count, groups.largest_size, -1)
+    if groups.largest_size > UNROLLED:
+        return blocks.sum(1)
+    return functools.reduce(lax.add, jnp.unstack(blocks, axis=1))
+
+
+def repeated_rows(groups: Groups, rows: Array) -> Array:
+    """For a row per group: the row of each coefficient."""
+    if groups._ids is None:
+        return jnp.repeat(rows, groups.largest_size, 0)
+    return jnp.take(rows, groups._ids, 0, mode="clip")
 
 
 def running_totals(groups: Groups, values: Array) -> tuple[Array, Array, Array]:

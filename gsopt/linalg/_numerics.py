@@ -27,9 +27,10 @@ def totals(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Ar
     """The sums of some vectors and then the largest entries of others, all of one length.
 
     Short ones share a kernel, which adds in order and so would be slow and rough on long ones.
+    Matrices are reduced column by column.
     """
     vectors = (*sums, *maxima)
-    if vectors[0].size > SHARED_KERNEL:
+    if vectors[0].ndim == 1 and vectors[0].size > SHARED_KERNEL:
         return (*(v.sum() for v in sums), *(v.max() for v in maxima))
     starts = [np.zeros((), v.dtype) for v in sums] + [np.array(-np.inf, v.dtype) for v in maxima]
     rules = [lax.add] * len(sums) + [lax.max] * len(maxima)

@@ -73,8 +73,8 @@ class DataTerm(Pytree, abc.ABC):
         return False
 
     @property
-    def _has_curvatures(self) -> bool:
-        """Whether its Hessian in u is the positive diagonal `_curvatures`, less the intercept's."""
+    def has_curvatures(self) -> bool:
+        """Whether it is convex, and `curvatures` gives a close quadratic model of it."""
         return False
 
     @abc.abstractmethod
@@ -306,12 +306,20 @@ class Loss(DataTerm):
         """The Hessian in x as a matrix, for a dense A and one b."""
         return self._gram(self.A.as_matrix(), u)
 
-    def _curvatures(self, u: Array) -> Array:
-        u = self._profile(u)[0]
+    @property
+    def ignores_shifts(self) -> bool:
+        """Whether adding one number to all predictions leaves it as it is."""
+        return self.intercept
+
+    def curvatures(self, u: Array) -> Array:
+        """Each row's weight in a quadratic model, at predictions that include the intercept."""
+        return self._second_derivatives(self._with_offset(u))
+
+    def _second_derivatives(self, u: Array) -> Array:
         return self.weigh(jax.jvp(self.slopes, (u,), (jnp.ones_like(u),))[1])
 
     def _gram(self, A: Array, u: Array) -> Array:
-        curvatures = self._curvatures(u)
+        curvatures = self._second_derivatives(self._profile(u)[0])
         if self.intercept:  # it follows x
             A = A - divide(dot(curvatures, A), curvatures.sum())
         return dot(A.T, curvatures[:, None] * A)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt._tree import Rule, static
+from gsopt._tree import Rule, acts_as, static
 from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced, namespace_of
 from gsopt.inputs._names import by_row
 from gsopt.inputs._sharding import varying_like
@@ -151,6 +151,18 @@ class Cox(Loss):
 
     def value_and_slope(self, u: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self._total)(varying_like(self._with_offset(u), self))
+
+    @property
+    def has_curvatures(self) -> bool:
+        return acts_as(self, Cox)
+
+    @property
+    def ignores_shifts(self) -> bool:
+        return True
+
+    def curvatures(self, u: Array) -> Array:
+        """Each row's expected events. They overstate the Hessian, as they pool the risk sets."""
+        return jnp.maximum(self.value_and_slope(u)[1] + self.weigh(self.b), 0)
 
     def _gram(self, A: Array, u: Array) -> Array:
         return dot(jax.vmap(self.hessian_in_prediction(u))(A.T), A)

@@ -26,7 +26,7 @@ class Likelihood(Loss):
         return True
 
     @property
-    def _has_curvatures(self) -> bool:
+    def has_curvatures(self) -> bool:
         return acts_as(self, Logistic, Poisson, _Deviance, Tweedie)
 
     @abc.abstractmethod

@@ -60,6 +60,10 @@ class Quadratic(LeastSquares):
     def _plain(self) -> bool:
         return acts_as(self, Quadratic)
 
+    @property
+    def has_curvatures(self) -> bool:
+        return acts_as(self, Quadratic)
+
     def _constant(self) -> Array:
         return -inner(self.weigh(jnp.asarray(self.b)), jnp.asarray(self.b)) / 2
 

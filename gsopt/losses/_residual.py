@@ -14,7 +14,6 @@ from gsopt.inputs._checks import check_range
 from gsopt.linalg._numerics import centre, dot, find_root, inner, power, squared
 from gsopt.losses._base import Loss
 from gsopt.losses._outliers import Levelled
-from gsopt.operators._moments import is_tall
 from gsopt.penalties._lp import power_root, shrink_norms
 
 
@@ -126,11 +125,11 @@ class LeastSquares(SquaredLoss):
         return acts_as(self, LeastSquares) and not self.intercept
 
     @property
-    def _has_curvatures(self) -> bool:
+    def has_curvatures(self) -> bool:
         return acts_as(self, LeastSquares)
 
     def _intercept_of(self, x: Array) -> Array:
-        if not (self.intercept and self._has_curvatures and is_tall(self.A)):
+        if not (self.intercept and self.has_curvatures and self.A.is_matrix):
             return super()._intercept_of(x)
         weights = self.weights_by_row()  # so one pass over A serves all points of a path
         return self.weighted_mean(self.b) - dot(self.A.adjoint(weights / weights.sum()), x)

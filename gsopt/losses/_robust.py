@@ -17,6 +17,7 @@ from gsopt.losses._outliers import Levelled
 from gsopt.losses._residual import SquaredLoss
 
 MEAN_SHIFTS = 200
+TAIL_SHARE = 0.1
 
 
 class ScaledLoss(SquaredLoss):
@@ -48,6 +49,15 @@ class Huber(ScaledLoss):
 
     def conjugates(self, slopes: Array) -> Array:
         return (slopes.conj() * (self.b + slopes / 2)).real
+
+    @property
+    def has_curvatures(self) -> bool:
+        return acts_as(self, Huber, _LevelledHuber)
+
+    def curvatures(self, u: Array) -> Array:
+        """The straight tails keep a share of their weight, so that the model has a minimum."""
+        trust = self._trust(u - self.b)
+        return self.weigh(jnp.where(jnp.abs(u - self.b) <= self.delta, 1, TAIL_SHARE * trust))
 
     def _levelled(self) -> Any:
         plain = acts_as(self, Huber) and not jnp.iscomplexobj(self.b)

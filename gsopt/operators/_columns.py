@@ -1,5 +1,7 @@
 """Columns of any operator: fetched if they are stored, and otherwise found by products."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,6 +34,20 @@ def can_gather(A: Operator) -> bool:
     if isinstance(A, LaidOut):
         return can_gather(A.inner) and A.layout.width == 1
     return A.is_matrix
+
+
+def is_real_table(A: Operator) -> bool:
+    """Whether its columns are those of a real dense matrix, or copies of them."""
+    inner = A.inner if isinstance(A, LaidOut) and A.layout.width == 1 else A
+    return isinstance(inner, Dense) and inner.is_matrix
+
+
+def stored_columns(A: Any, indices: Array | None) -> tuple[Dense, Array | None]:
+    """For a real table: its matrix, and where these columns lie in that. None stands for all."""
+    if not isinstance(A, LaidOut):
+        return A, indices
+    copies = A.layout.copies
+    return A.inner, copies if indices is None else jnp.take(copies, indices, mode="clip")
 
 
 def columns_at(A: Operator, indices: Array, dtype: jnp.dtype) -> Array:

@@ -37,7 +37,9 @@ def moments(
     rows, dtype = A.shape[0], dtype or weights.dtype
     means = divide(A.adjoint(weights), weights.sum()) if centred else jnp.zeros(A.shape[1], dtype)
     means = means if columns is None else jnp.take(means, columns, mode="clip")
-    length, half = min(rows, max(CHUNK // len(means), 1)), len(means) // 2
+    chunks = -(-rows * len(means) // CHUNK)
+    length = -(-rows // chunks)
+    half = len(means) // 2
 
     def add_chunk(index: Array, sums: Any) -> Any:
         first = jnp.minimum(index * length, rows - length)  # the last chunk overlaps
@@ -46,7 +48,8 @@ def moments(
         roots = jnp.sqrt(shares) * (first + jnp.arange(length) >= index * length)
         part = ((part - means) * scale * roots[:, None]).astype(dtype)
         # By symmetry one quarter need not be computed.
-        new = [dot(part[:, :half].T, part), dot(part[:, half:].T, part[:, half:])]
+        above, below = lax.optimization_barrier((part[:, :half].T, part[:, half:].T))
+        new = [dot(above, part), dot(below, part[:, half:])]
         new.append(dot(roots.astype(dtype), part))
         if b is not None:
             new.append(dot(roots * lax.dynamic_slice_in_dim(b, first, length).T, part).T)

@@ -13,7 +13,8 @@ from gsopt.losses._base import Loss
 from gsopt.operators._matrices import Dense
 from gsopt.penalties._base import per_group
 from gsopt.problems._request import Request
-from gsopt.runtime._shapes import MAX_PADDED, extended, rounded
+from gsopt.problems._series import LamPath
+from gsopt.runtime._shapes import COARSE, MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
 
 
@@ -22,7 +23,9 @@ def padded(request: Request) -> Request:
     loss = typing.cast(Loss, request.loss)
     if not _can_pad(request):
         return request
-    groups = padded_groups(request.groups, request.layout.width)
+    # A path multiplies by many vectors at once, so that spare rows and columns soon tell.
+    fine = isinstance(request.method, LamPath) and loss.A.product_cost > COARSE**2
+    groups = padded_groups(request.groups, request.layout.width, fine)
     penalty = request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
     if penalty is not None and penalty.weights is not None:
@@ -30,7 +33,7 @@ def padded(request: Request) -> Request:
         penalty = per_group(penalty, lambda values: extended(values, groups.count, 1))
         penalty = penalty._replace(weights=weights)
     return request._replace(
-        loss=loss._padded(rounded(loss.A.shape[0]), shape[0]),
+        loss=loss._padded(rounded(loss.A.shape[0], fine), shape[0]),
         groups=groups,
         penalty=penalty,
         always=None if request.always is None else extended(request.always, groups.count),

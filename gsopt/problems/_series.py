@@ -57,8 +57,8 @@ class Series(Solver):
         return Task(self.method._plan(problem), problem)
 
 
-def blank_outcome(task: Task, *rows: int) -> Outcome:
-    shapes = jax.eval_shape(lambda: outcome_of(task, start(*task))[1])
+def blank_outcome(task: Task, *rows: int, run: Run | None = None) -> Outcome:
+    shapes = jax.eval_shape(lambda: outcome_of(task, run or start(*task))[1])
     return jax.tree.map(lambda leaf: jnp.zeros((*rows, *leaf.shape), leaf.dtype), shapes)
 
 
@@ -119,7 +119,7 @@ class LamPath(Series):
         )
 
     def _plan(self, problem: Problem) -> Solver:
-        return self._replace(method=self.method._plan(problem))
+        return self._replace(method=self.method._plan(problem._replace(on_path=True)))
 
     def _fitting(self, state: SeriesState) -> Any:
         return self.method._fitting(state.memory.run.state)

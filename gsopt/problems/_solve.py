@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from gsopt._tree import acts_as
+from gsopt.defaults._penalized import TINY
 from gsopt.defaults._recovery import Recovery
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.inputs._jaxprs import BLOCKED
@@ -22,6 +23,7 @@ from gsopt.problems._frame import Posed, as_solution, final_outcome, pose
 from gsopt.problems._outcome import Outcome
 from gsopt.problems._padding import padded, unpadded
 from gsopt.problems._request import Request
+from gsopt.problems._series import LamPath
 from gsopt.runtime._batch import in_turn
 from gsopt.runtime._meshes import on_any_mesh
 from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted
@@ -29,6 +31,9 @@ from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status, continu
 from gsopt.solvers import Auto
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
+
+#: With this many rows for each column, a float64 Gram matrix costs less than the passes it spares.
+COMPRESSIBLE = 32
 
 _announcing = ContextVar("announcing", default=True)
 
@@ -97,7 +102,9 @@ def _compresses(request: Request) -> bool:
     penalized = request.penalty is not None and request.budget is None
     exact = acts_as(loss, LeastSquares) and loss.A.is_matrix and request.dtype == np.float64
     real = not request.layout.complex
-    return penalized and exact and real and acts_as(request.chosen, Auto) and is_tall(loss.A)
+    rows, columns = loss.A.shape
+    pays = is_tall(loss.A) and rows >= COMPRESSIBLE * columns
+    return penalized and exact and real and acts_as(request.chosen, Auto) and pays
 
 
 @compiled
@@ -106,7 +113,9 @@ def _conclude(posed: Posed, run: Run) -> Solution:
 
 
 def _traced(request: Request) -> Solution:
-    solved = partial(in_turn, _outcome)
+    # A path fills the products by itself, and in a batch would make a working set for each problem.
+    alone = isinstance(request.method, LamPath) and request.loss.A.is_matrix
+    solved = partial(in_turn, _outcome, always=alone and request.loss.A.product_cost > TINY)
     attach = _underivable if isinstance(request.method, Recovery) else differentiable
     return as_solution(request, attach(solved)(request))
 

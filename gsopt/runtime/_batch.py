@@ -32,15 +32,15 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def in_turn(function: Callable[[Any], T], given: Any) -> T:
-    """`function(given)`, which a CPU maps over a batch whose problems each own a large array."""
+def in_turn(function: Callable[[Any], T], given: Any, always: bool = False) -> T:
+    """`function(given)`, which a CPU maps over a batch `always`, or if each owns a large array."""
     function, closed_over = hoisted(function, given)
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
     def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments), strict=True)
-        large = any(own and leaf.size >= CACHED * size for own, leaf in leaves)
+        large = always or any(own and leaf.size >= CACHED * size for own, leaf in leaves)
         if size and large and on_cpu() and not may_be_sharded():
             results = lax.map(lambda k: function(*_take(arguments, batched, k)), jnp.arange(size))
         else:

@@ -12,16 +12,16 @@ COARSE, STEPS = 128, (40, 50, 64)
 MAX_PADDED = 2**18
 
 
-def rounded(size: int) -> int:
+def rounded(size: int, fine: bool = False) -> int:
     """The padded number of rows or groups.
 
     >>> [rounded(size) for size in (1, 17, 60, 128, 129, 200, 1000)]
     [16, 32, 64, 128, 160, 200, 1024]
     """
     power = max(SMALLEST, 1 << (size - 1).bit_length())
-    if power <= COARSE:
+    if power <= (SMALLEST if fine else COARSE):
         return power
-    return min(shape for step in STEPS if (shape := power // STEPS[-1] * step) >= size)
+    return min(shape for step in STEPS if (shape := power * step // STEPS[-1]) >= size)
 
 
 def extended(values: Any, length: int, fill: float = 0) -> np.ndarray:

@@ -125,7 +125,7 @@ def test_float32_keeps_the_answer_where_the_gram_matrix_loses_it():
 
 def test_a_path_that_cannot_end_well_says_so():
     with quietly():
-        short = path(loss_of("logistic"), max_steps=1)
+        short = path(loss_of("logistic"), max_steps=1, tol=0)
         idle = path(loss_of("logistic"), max_steps=0)
         separated = path(loss_of("logistic", b=1.0 * (A[:, 0] > 0)))
     assert (short.status == Status.MAX_STEPS).all() and (short.steps == 1).all()

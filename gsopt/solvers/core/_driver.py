@@ -56,12 +56,13 @@ def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any,
     A `small` solve, which must be eager, gets one program for all that, with the first leg or
     stage in the middle. Further pieces are compiled only if that does not end it.
     """
-    run = None
     if small:
-        answer, run = jitted(_attempt, Partial(pose), Partial(conclude), given)
-        if not fetch(run.going):
+        answer, task, run = jitted(_attempt, Partial(pose), Partial(conclude), given)
+        if task is None and not fetch(run.going):
             return answer
-    task, run = _begin(Partial(pose), given) if run is None else (pose(given), run)
+        task = task or pose(given)
+    else:
+        task, run = _begin(Partial(pose), given)
     solver, problem = task.solver, task.problem
     if not is_traced((problem, run)):
         return conclude(task, finish(solver, problem, run))
@@ -81,15 +82,20 @@ def _begin(pose: Callable[[Any], Any], given: Any) -> tuple[Any, Run]:
     return task, start(task.solver, task.problem)
 
 
-def _attempt(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any) -> tuple[T, Run]:
+def _attempt(
+    pose: Callable[[Any], Any], conclude: Callable[..., Any], given: Any
+) -> tuple[Any, Any, Run]:
+    """The answer so far; or the task, if the host must steer even the first step."""
     task, run = _begin(pose, given)
     solver, problem = task.solver, task.problem
+    if solver._steered and not solver._staged:
+        return None, task, run
     if solver._steered:
         run = _first_stage(solver, problem, run)
     else:
         hopeful = problem if solver._fitting(run.state) is None else problem._replace(fits=True)
         run = leg(solver, hopeful, run, 2 * first_leg(solver, problem))
-    return conclude(task, run), run
+    return conclude(task, run), None, run
 
 
 def _first_stage(solver: Solver, problem: Problem, run: Run) -> Run:

@@ -84,6 +84,8 @@ class Problem(Pytree):
     history: int = static()
     #: Whether the groups at hand are known to fit the gathered columns, which spares a fallback.
     fits: bool = static(default=False)
+    #: Whether many lams are to be solved.
+    on_path: bool = static(default=False)
     #: Along a path, the last solution.
     guess: Point | None = None
     #: `best_subset`'s restrictions: a bool per group, which `s` here counts too; and the ridge of
@@ -150,6 +152,9 @@ class Problem(Pytree):
     def inner(self, start: Point, tol: Any, **changes: Any) -> "Problem":
         """The problem of an inner solve."""
         return self._replace(**{"start": start, "tol": tol, "history": 0, "fits": False} | changes)
+
+    def at(self, lam: Array) -> "Problem":
+        return self._replace(penalty=self.penalty._replace(lam=lam))
 
     def at_most(self, steps: int) -> "Problem":
         return self._replace(max_steps=jnp.minimum(self.max_steps, steps))

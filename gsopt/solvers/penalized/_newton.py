@@ -1,135 +1,157 @@
-"""Proximal Newton steps on a stored Hessian, for convex problems on a tall table."""
+"""A convex problem on a table, solved on one working set after another."""
 
+import typing
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gsopt._tree import select
+from gsopt._tree import select, static
 from gsopt.linalg._loops import NO
-from gsopt.linalg._numerics import divide, dot, eps, norm
-from gsopt.losses._base import DataTerm, Point
-from gsopt.operators._views import Identity
-from gsopt.solvers.core._anderson import MAX_STEPS, accelerate
-from gsopt.solvers.core._certificates import optimality, prox_residual
-from gsopt.solvers.core._descent import entry_lams
+from gsopt.linalg._numerics import eps
+from gsopt.losses._base import Loss, Point
+from gsopt.runtime._programs import compiled
+from gsopt.solvers.core._certificates import optimality
 from gsopt.solvers.core._engine import SLACK_ULPS
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._rounds import InRounds, Progress
-from gsopt.solvers.penalized._hessian import Hessian
+from gsopt.solvers.penalized._hessian import Factors
+from gsopt.solvers.penalized._working_room import (
+    Choice,
+    Trials,
+    Wishes,
+    blank_factors,
+    chosen,
+    solved_in_room,
+)
 
-FORCING = 0.01  # a model is solved to this share of the residual at its centre
-TRUSTED = 1.5  # a step descends if the loss curves no more than this many times the model
-LEAP = 8  # the most by which one step changes the stiffness
-PATIENCE = 6
-
-
-class _Model(DataTerm):
-    """The quadratic that is 0 at `centre`, and has that slope there."""
-
-    matrix: Array
-    stiffness: Array
-    centre: Array
-    slope: Array
-
-    def value_and_slope(self, u: Array) -> tuple[Array, Array]:
-        # For several lams at once, XLA would swap the factors, which takes a CPU twice as long.
-        bend = self.stiffness * lax.optimization_barrier(dot(self.matrix, u - self.centre))
-        return dot(u - self.centre, self.slope + bend / 2), self.slope + bend
+#: The strides of a round. After one that did not descend, the next may take twice as many.
+STRIDES = np.int32(24)
+#: The solve on a working set only estimates the gap. If that misleads, its tolerance falls so.
+TIGHTENING = 0.25
+PATIENCE = 8
 
 
 class Iterate(NamedTuple):
-    point: Point
+    point: Point  # its prediction includes the intercept
     objective: Array
-    hessian: Hessian | None  # None if it is shared
-    stiffness: Array  # the factor on the Hessian, which follows the curvature of the last step
-    mismatch: Array
-    curvature: Array  # of the Hessian, as the inner solves have found it
+    #: Where the next solve starts: the point, unless other lams foretell a better one.
+    guess: Point
     progress: Progress
-    rejected: Any = NO
+    tol: Array  # of the next solve on a working set
+    strides: Any = STRIDES
     done: Any = NO
+    #: These are None if several lams share them.
+    choice: Choice | None = None
+    factors: tuple[Factors, ...] | None = None
+
+
+class Step(NamedTuple):
+    point: Point
+    solved: Array  # on its working set
 
 
 class Newton(InRounds):
-    """Each step minimises the penalty plus a quadratic model, and so reads A only twice.
+    """Each step solves the problem on a working set, by a method that inverts the Hessian there.
+    It then reads all of A for the certificate, and for the groups that want to enter."""
 
-    A step that does not descend is dropped, and the next model is stiffer.
-    """
+    #: Whether an eager call picks each working set's room on the host, and compiles only those.
+    steered: bool = static(default=False)
+    #: The next step, from a caller that finds those of several lams at once.
+    given: Step | None = None
 
-    #: A Hessian that the caller keeps up to date, for several lams at once.
-    shared: Hessian | None = None
+    _step_cost: ClassVar[int] = 64
 
-    _step_cost: ClassVar[int] = 32
+    @property
+    def _steered(self) -> bool:  # type: ignore[override]
+        return self.steered
 
     def init(self, problem: Problem) -> Iterate:
-        start, one = problem.start, jnp.ones_like(problem.start.value)
-        hessian = None if self.shared else Hessian.empty(problem)
-        state = Iterate(start, one, hessian, one, 0 * one, problem.curvature, Progress.unknown(one))
-        return self._restart(problem, state, start)
-
-    def _restart(self, problem: Problem, state: Iterate, guess: Point) -> Iterate:
-        objective = state.point.value + problem.penalty.total_cost(state.point.x, problem.groups)
-        progress = Progress.unknown(objective)
-        return state._replace(objective=objective, progress=progress, done=NO)
-
-    @staticmethod
-    def wanted(problem: Problem, point: Point) -> Array:
-        entering = entry_lams(problem, point, problem.curvature) > problem.penalty.lam
-        return problem.groups.support(point.x) | entering
+        state = first_state(problem)
+        choice = chosen(problem, _alone(problem, state), Choice.none(problem))
+        return state._replace(choice=choice, factors=blank_factors(problem))
 
     def update(self, problem: Problem, state: Iterate) -> Iterate:
-        old, groups, hessian = state.point, problem.groups, self.shared
-        if state.hessian is not None:
-            wanted = self.wanted(problem, old)
-            hessian = state.hessian.renewed(problem, old, wanted, state.mismatch)
-        assert hessian is not None
-        stiffness = jnp.where((hessian.age == 0) & ~state.rejected, 1, state.stiffness)
-        known = groups.expand(hessian.known)
-        model = _Model(Identity(groups.n), hessian.matrix, stiffness, old.x, known * old.gradient)
-        x, curvature = _minimise(problem, model, state.curvature)
-
-        new = problem.loss.evaluate(x)
-        objective = new.value + problem.penalty.total_cost(x, groups)
-        change, foreseen = known * (new.gradient - old.gradient), dot(hessian.matrix, x - old.x)
-        secant, bend = dot(x - old.x, change), dot(x - old.x, foreseen)
-        lower = objective <= state.objective + SLACK_ULPS * eps(x) * jnp.abs(state.objective)
-        accept = (lower | (secant <= TRUSTED * stiffness * bend)) & jnp.isfinite(objective + secant)
-        measured = jnp.where((secant > 0) & (bend > 0), secant / bend, stiffness)
-        raised = stiffness * jnp.fmin(jnp.sqrt(secant / bend / stiffness), LEAP).clip(2)
-        missed, whole = (
-            norm(v / groups.expand(problem.metric) ** 0.5) for v in (change - foreseen, change)
-        )
-
-        point, objective = select(accept, (new, objective), (old, state.objective))
-        error = optimality(problem, point, 1 / (problem.curvature * problem.metric))
-        progress = state.progress.update(error, objective)
-        # An overshoot may take many stiffer models to cure, which is no stall.
-        overshot = ~accept & ~(secant < TRUSTED**2 * stiffness * bend) & (stiffness < 1 / eps(x))
-        progress = progress._replace(idle=progress.idle - (overshot & (progress.idle > 0)))
-        return Iterate(
-            *(point, objective, state.hessian and hessian),
-            stiffness=jnp.where(
-                accept, jnp.clip(measured, stiffness / LEAP, stiffness * LEAP), raised
-            ),
-            mismatch=jnp.where(accept, divide(missed, whole), 1),
-            curvature=curvature,
-            progress=progress,
-            rejected=~accept,
-            done=progress.ended(problem.tol, PATIENCE),
-        )
+        if self.given is not None:
+            return _judged(problem, state, self.given)
+        assert state.choice is not None and state.factors is not None
+        wishes = _alone(problem, state._replace(factors=None))
+        trials, factors = solved_in_room(problem, wishes, state.choice, state.factors)
+        return _after(problem, state._replace(factors=None), trials)._replace(factors=factors)
 
     def report(self, problem: Problem, state: Iterate) -> dict[str, Array]:
         return {"optimality": state.progress.error, "lam": problem.penalty.lam}
 
 
-def _minimise(problem: Problem, model: _Model, curvature: Array) -> tuple[Array, Array]:
-    steepest = jnp.sum(jnp.diag(model.matrix) / problem.groups.expand(problem.metric))  # a bound
-    curvature = model.stiffness * jnp.where(
-        steepest > 0, jnp.minimum(curvature, steepest), curvature
+def first_state(problem: Problem) -> Iterate:
+    start = problem.start if problem.warm or problem.null is None else problem.null
+    start = start._replace(prediction=_with_intercept(problem, start.prediction))
+    return state_at(problem, start, as_guess(start))
+
+
+def state_at(problem: Problem, point: Point, guess: Point) -> Iterate:
+    objective = point.value + problem.penalty.total_cost(point.x, problem.groups)
+    return Iterate(point, objective, guess, Progress.unknown(objective), problem.tol)
+
+
+def as_guess(point: Point) -> Point:
+    return point._replace(prediction=None, value=None)  # type: ignore[arg-type]
+
+
+@compiled
+def _alone(problem: Problem, state: Iterate) -> Wishes:
+    strides = state.strides * (problem.max_steps > 0)
+    wishes = Wishes(problem.penalty.lam, state.point, state.guess, strides, state.tol)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], wishes)
+
+
+@compiled
+def _after(problem: Problem, state: Iterate, trials: Trials) -> Iterate:
+    step = jax.tree.map(lambda leaf: leaf[0], evaluated(problem, trials))
+    new = _judged(problem, state, step)
+    assert state.choice is not None
+    return new._replace(choice=chosen(problem, _alone(problem, new), state.choice.after(trials)))
+
+
+def evaluated(problem: Problem, trials: Trials) -> Step:
+    """Each field has a row for each lam."""
+    loss = _less_intercept(problem).loss
+    predictions = jax.vmap(partial(_with_intercept, problem))(trials.predictions)
+    values, slopes = jax.vmap(loss.value_and_slope)(predictions)
+    gradients = jax.vmap(loss.A.adjoint)(lax.optimization_barrier(slopes))
+    return Step(Point(trials.x, predictions, values, gradients), trials.solved)
+
+
+def _with_intercept(problem: Problem, prediction: Array) -> Array:
+    """Finding it takes a search, which the value, the gap and the curvature then share."""
+    loss = typing.cast(Loss, problem.loss)
+    return prediction + loss._intercept_at(prediction) if loss.intercept else prediction
+
+
+def _less_intercept(problem: Problem) -> Problem:
+    return problem._replace(loss=problem.loss._replace(intercept=False))
+
+
+def _judged(problem: Problem, state: Iterate, step: Step) -> Iterate:
+    """Take the step if it descends, or if only rounding can hide that it does."""
+    new = step.point
+    objective = new.value + problem.penalty.total_cost(new.x, problem.groups)
+    slack = SLACK_ULPS * eps(new.x) * jnp.abs(state.objective)
+    slack += step.solved * eps(new.x) ** 0.5 * problem.loss_scale
+    accept = (objective <= state.objective + slack) & jnp.isfinite(new.gradient.sum())
+    error = optimality(_less_intercept(problem), new, 1 / (problem.curvature * problem.metric))
+    old = state.point, state.objective, state.progress.error
+    point, objective, error = select(accept, (new, objective, error), old)
+    progress = state.progress.update(error, objective)
+    return state._replace(
+        point=point,
+        objective=objective,
+        guess=as_guess(point),
+        progress=progress,
+        tol=jnp.where(step.solved, TIGHTENING * state.tol, state.tol),
+        strides=jnp.where(accept, STRIDES, 2 * state.strides),
+        done=progress.ended(problem.tol, PATIENCE),
     )
-    start = Point(model.centre, model.centre, 0 * curvature, model.slope)
-    inner = problem._replace(loss=model, start=start, max_steps=MAX_STEPS * (problem.max_steps > 0))
-    residual = prox_residual(inner, start, 1 / (curvature * problem.metric))
-    inner = inner._replace(tol=jnp.maximum(FORCING * residual, eps(residual)))
-    end = accelerate(inner, curvature, prox_residual)
-    return end.point.x, end.curvature / model.stiffness

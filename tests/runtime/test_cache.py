@@ -96,9 +96,10 @@ class Scaled(gsopt.losses.LeastSquares):
         return u - self.b
 
 kind = Scaled if "own" in sys.argv[2] else gsopt.losses.LeastSquares
-options = {"method": gsopt.solvers.ADMM()} if "lapack" in sys.argv[2] else {}
 loss = kind(np.eye(5), np.arange(5.0))
-fit = gsopt.penalized(loss, 1, gsopt.penalties.GroupLasso(1.0), **options)
+fit = gsopt.penalized(loss, 1, gsopt.penalties.GroupLasso(1.0))
+if "lapack" in sys.argv[2]:
+    assert gsopt.best_subset(loss, 1, 4, method=gsopt.solvers.VAMP()).x[4] > 3
 assert np.allclose(fit.x, [0, 0, 1, 2, 3], atol=1e-2) and fit.info["steps"]
 print(sum(traces))
 """

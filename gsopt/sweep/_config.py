@@ -39,8 +39,9 @@ RUN_DEFAULTS = {
     "precision": None,
 }
 ADAPTIVE_DEFAULTS = {"trials": 1000, "precision": 0.01}
-#: About how many trials adaptive sampling spends on a line of cells.
+#: About how many trials adaptive sampling spends on a line of cells, in all and in one round.
 LINE_TRIALS = 200
+ROUND_TRIALS = 16
 #: What a generator decides for itself.
 DRAWN = ("matrix", "correlation", "density", "amplitude", "within", "signal", "within_correlation")
 
@@ -111,6 +112,13 @@ class Config:
         if self.precision is None:
             return self.trials
         return min(self.trials, LINE_TRIALS * len(self.grid.lines) / len(self.grid.cells))
+
+    @property
+    def trials_at_once(self) -> float:
+        """Per cell: about how many are asked for before any of their outcomes is known."""
+        if self.precision is None:
+            return self.trials
+        return min(self.trials, ROUND_TRIALS * len(self.grid.lines) / len(self.grid.cells))
 
     def _check_sizes(self) -> None:
         on_host = any(isinstance(method, OwnMethod) and not method.jit for method in self.methods)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -43,15 +44,33 @@ class Instance(NamedTuple):
     b: Array
     x: Array
     noise: Array
+    m: Array
+    s: Array
 
 
-def assign_shapes(config: Config) -> list[Shape]:
-    """Each cell's shape. Values of m are pooled into a few row counts and padded up to them."""
+class Source(NamedTuple):
+    """What a trial is drawn from."""
+
+    key: Any
+    numbers: dict[str, Any]  # the traced fields of its cell
+    made: tuple[Any, ...]  # any arrays from the user's generator
+
+
+def assign_shapes(config: Config, width: int = 1) -> list[Shape]:
+    """Each cell's shape. Values of m are pooled into a few row counts and padded up to them, so
+    that each count has trials for a batch of that `width`."""
     cells = config.grid.cells
     heights = sorted({cell.m for cell in cells})
     entries = config.expected_trials * sum(cell.entries for cell in cells)
     # With k shapes, padding wastes about 1/k of the work and compiling costs k.
     count = int(np.clip(np.sqrt(entries / ENTRIES_PER_COMPILE), 1, min(MAX_HEIGHTS, len(heights))))
+    trials = Counter(cell.m for cell in cells)
+
+    def fills(pool: np.ndarray) -> bool:
+        return sum(trials[m] for m in pool) * config.trials_at_once >= width
+
+    while count > 1 and not config.shared and not all(map(fills, np.array_split(heights, count))):
+        count -= 1
     if any(isinstance(method, OwnMethod) and method.jit for method in config.methods):
         count = len(heights)  # it would take the padding for data
     pools = {m: pool for pool in np.array_split(heights, count) for m in pool}
@@ -76,6 +95,16 @@ def key_words(*identity: Any) -> np.ndarray:
     return np.frombuffer(digest[:8], "<u4")
 
 
+def trial_keys(config: Config, cells: Sequence[Cell], trials: Sequence[int]) -> np.ndarray:
+    pairs = zip(cells, trials, strict=True)
+    return np.array([key_words(config.seed, cell.settings(), trial) for cell, trial in pairs])
+
+
+def matrix_identity(cell: Cell) -> tuple[Any, ...]:
+    """Cells that agree in this have the same matrix, if trials share one."""
+    return cell.m, cell.n, cell.matrix, cell.correlation, cell.density
+
+
 def _key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -89,33 +118,31 @@ class Ensemble:
         self.make_matrix = jax.jit(self._matrix)
         self.last_matrix: tuple[Any, Any] = (None, None)
 
-    def numbers(self, cell: Cell) -> dict[str, np.ndarray]:
+    def numbers(self, cells: Sequence[Cell]) -> dict[str, np.ndarray]:
         kinds = dict.fromkeys(COUNTS, np.dtype(np.int32)) | dict.fromkeys(REALS, self.config.dtype)
-        return {key: np.asarray(getattr(cell, key), kind) for key, kind in kinds.items()}
+        return {k: np.array([getattr(cell, k) for cell in cells], t) for k, t in kinds.items()}
 
-    def sources(self, cell: Cell, trials: Sequence[int]) -> Any:
-        """What `draw` takes for each trial: its key, and any arrays from the user's generator."""
-        keys = np.array([key_words(self.config.seed, cell.settings(), int(k)) for k in trials])
-        if self.config.generator is None:
-            return keys, ()
-        made = [self._generated(cell, words) for words in keys]
-        return keys, tuple(map(np.stack, zip(*made, strict=True)))
+    def sources(self, cells: Sequence[Cell], keys: np.ndarray) -> Source:
+        """For trials of these cells, with these keys."""
+        made = [] if self.config.generator is None else list(map(self._generated, cells, keys))
+        return Source(keys, self.numbers(cells), tuple(map(np.stack, zip(*made, strict=True))))
 
     def shared_matrix(self, cell: Cell) -> Any:
         if not self.shared:
             return None
-        identity = (cell.m, cell.n, cell.matrix, cell.correlation, cell.density)
+        identity = matrix_identity(cell)
         made_for, A = self.last_matrix
         if made_for != identity:
             if self.config.matrix is None:
-                A = self.make_matrix(key_words(self.config.seed, *identity), self.numbers(cell))
+                numbers = {name: values[0] for name, values in self.numbers([cell]).items()}
+                A = self.make_matrix(key_words(self.config.seed, *identity), numbers)
             else:
                 A = jax.device_put(self._padded(self.config.matrix[: cell.m]))
             self.last_matrix = (identity, A)
         return A
 
-    def draw(self, source: Any, common: Any) -> Instance:
-        (words, made), (shared, numbers) = source, common
+    def draw(self, source: Source, shared: Any) -> Instance:
+        words, numbers, made = source
         A = made[0] if made else shared if self.shared else self._matrix(words, numbers)
         x = made[-1] if made else self._signal(_key(words), numbers)
         clean, noise = by_column(as_operator(A).apply, x), numbers["noise"]
@@ -124,7 +151,8 @@ class Ensemble:
             power = jnp.mean(powers, where=jnp.arange(len(clean)) < numbers["m"])
             noise = jnp.sqrt(power) * 10 ** (-numbers["snr"] / 20)
         b = instances.observe(_key(words), clean, noise, self.shape.cell.noise_type)
-        return Instance(None if self.shared else A, made[1] if len(made) == 3 else b, x, noise)
+        b = made[1] if len(made) == 3 else b
+        return Instance(None if self.shared else A, b, x, noise, numbers["m"], numbers["s"])
 
     def _matrix(self, words: Array, numbers: Any) -> Any:
         rows, padded, cell = self.shape

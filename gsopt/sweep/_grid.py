@@ -54,6 +54,12 @@ class Cell(NamedTuple):
         return self.s * self.group_size / self.m
 
     @property
+    def difficulty(self) -> float:
+        """The numbers that it takes to name the support and its entries, for each row."""
+        choices = self.n / self.group_size / max(self.s, 1)
+        return self.s * (self.group_size + math.log(choices)) / self.m
+
+    @property
     def line(self) -> "Cell":
         """What the cells along s have in common."""
         return self._replace(s=0)

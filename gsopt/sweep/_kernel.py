@@ -1,11 +1,12 @@
 """The compiled work of a sweep: draw a batch of instances, solve them and score them."""
 
+import contextlib
 import itertools
 import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,25 @@ from gsopt.runtime._programs import compile_quickly
 from gsopt.solution import Status
 from gsopt.sweep import metrics
 from gsopt.sweep._config import Config
-from gsopt.sweep._draw import Ensemble, Instance, Shape
+from gsopt.sweep._draw import Ensemble, Instance, Shape, Source, trial_keys
 from gsopt.sweep._grid import Cell
 from gsopt.sweep._method import Answer
 from gsopt.sweep._own import ONE_AT_A_TIME, OwnMethod, describe
 from gsopt.sweep._records import RAISED, RECORD, SCORES
 
+#: A batch that is too large for the memory shrinks to this share of what would just fit.
+HEADROOM = 0.9
+
+
+class Common(NamedTuple):
+    """What the trials of a batch share: nothing, or a matrix and the number of its rows."""
+
+    A: Any = None
+    m: Any = None
+
 
 class Kernel:
-    """Runs `width` trials of one cell at a time: `batch` on each of the devices.
+    """Runs `width` trials at a time, of any cells of one shape: `batch` on each of the devices.
 
     A batch that is not solved `at_once`, under `vmap`, only spreads the cost of a call.
     """
@@ -34,22 +45,36 @@ class Kernel:
     def __init__(
         self, config: Config, shape: Shape, batch: int, at_once: bool, devices: Sequence[Any]
     ) -> None:
-        self.config, self.ensemble, self.devices = config, Ensemble(config, shape), devices
-        self.batch, self.at_once, self.width = batch, at_once, batch * len(devices)
-        self.draw = self._spread(self.ensemble.draw)
-        self.solvers = [self._spread(partial(self._solve, method)) for method in config.methods]
+        self.config = config
+        self.ensemble = Ensemble(config, shape)
+        self.devices = devices
+        self.at_once = at_once
         self.score = jax.jit(self._score)
+        self._runs = itertools.count()
+        self._resize(batch)
+
+    def _resize(self, batch: int) -> None:
+        self.batch = batch
+        self.width = batch * len(self.devices)
+        self.draw = self._spread(lambda source, common: self.ensemble.draw(source, common.A))
+        methods = self.config.methods
+        self.solvers = [self._spread(partial(self._solve, method)) for method in methods]
         self._compiled: dict[Any, Any] = {}
         self._compiling = {function: threading.Lock() for function in (self.draw, *self.solvers)}
-        self._runs = itertools.count()
+
+    def outlines(self, cell: Cell) -> tuple[Source, Instance, Common]:
+        """The shapes of a batch's sources, of its instances and of what they share."""
+        common = jax.eval_shape(partial(self._common, cell))
+        self.ensemble.last_matrix = (None, None)
+        sources = jax.eval_shape(
+            lambda: self._sources([cell], trial_keys(self.config, [cell], [0]))
+        )
+        return sources, self.draw.eval_shape(sources, common), common
 
     def check(self, cell: Cell) -> None:
         """Trace gsopt's methods, which raises for a bad option and is not wasted on a good one."""
         with jax.enable_x64(self.config.dtype == np.float64):
-            shared = jax.eval_shape(partial(self.ensemble.shared_matrix, cell))
-            self.ensemble.last_matrix = (None, None)
-            common = shared, self.ensemble.numbers(cell)
-            drawn = self.draw.eval_shape(self.sources(cell, [0]), common)
+            _, drawn, common = self.outlines(cell)
             for method, solve in zip(self.config.methods, self.solvers, strict=True):
                 try:
                     if not isinstance(method, OwnMethod):
@@ -57,23 +82,45 @@ class Kernel:
                 except (TypeError, ValueError) as error:
                     raise ValueError(f"method {method.label!r}: {error}") from None
 
-    def sources(self, cell: Cell, trials: Sequence[int]) -> Any:
-        places = 0 if self.width == 1 else np.arange(self.width) % len(trials)
-        return jax.tree.map(lambda part: part[places], self.ensemble.sources(cell, trials))
+    def fit_into(self, room: int, cell: Cell) -> None:
+        """Shrink the batch until the compiler says that its programs fit so many bytes."""
+        with jax.enable_x64(self.config.dtype == np.float64):
+            while self.batch > 1 and (need := self._bytes(cell)) > room:
+                self.release()
+                self._resize(max(1, int(HEADROOM * self.batch * room / need)))
 
-    def run(self, cell: Cell, trials: Sequence[int], wanted: np.ndarray) -> np.ndarray:
+    def _bytes(self, cell: Cell) -> int:
+        sources, drawn, common = self.outlines(cell)
+        programs = [self._program(self.draw, sources, common)]
+        for method, solve in zip(self.config.methods, self.solvers, strict=True):
+            # A user's solver may fail to compile, which only fails its trials.
+            own = isinstance(method, OwnMethod)
+            with contextlib.suppress(*[Exception, SystemExit] * own):
+                programs += [self._program(solve, drawn, common)] if not own or method.jit else []
+        return max(map(bytes_of, programs))
+
+    def _common(self, cell: Cell) -> Common:
+        A = self.ensemble.shared_matrix(cell)
+        return Common() if A is None else Common(A, np.int32(cell.m))
+
+    def _sources(self, cells: Sequence[Cell], keys: np.ndarray) -> Source:
+        """A batch that is not full repeats its trials."""
+        places = 0 if self.width == 1 else np.arange(self.width) % len(cells)
+        return jax.tree.map(lambda part: part[places], self.ensemble.sources(cells, keys))
+
+    def run(self, cells: Sequence[Cell], keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The scores by trial and method, at least those `wanted`. Safe to call from threads."""
         records = np.zeros(wanted.shape, RECORD)
         with jax.enable_x64(self.config.dtype == np.float64):
-            common = (self.ensemble.shared_matrix(cell), self.ensemble.numbers(cell))
-            drawn, _ = self._timed(self.draw, self.sources(cell, trials), common)
+            common = self._common(cells[0])
+            drawn, _ = self._timed(self.draw, self._sources(cells, keys), common)
             # Each run starts with another method, so that threads compile side by side.
             for index in np.roll(np.flatnonzero(wanted.any(0)), -next(self._runs)).tolist():
                 method = self.config.methods[index]
                 if isinstance(method, OwnMethod) and not method.jit:
                     for place in np.flatnonzero(wanted[:, index]).tolist():
                         one = jax.tree.map(partial(self._of_trial, place), drawn)
-                        solve = partial(self._on_host, method, cell, one, common[0])
+                        solve = partial(self._on_host, method, cells[place], one, common.A)
                         _enter(records[place : place + 1, index], solve, forgiving=True)
                 else:
                     solve = partial(self._timed, self.solvers[index], drawn, common)
@@ -89,13 +136,17 @@ class Kernel:
     def _of_trial(self, place: int, batch: Array) -> np.ndarray:
         return np.asarray(batch) if self.width == 1 else np.asarray(batch)[place]
 
-    def _timed(self, function: Any, *arguments: Any) -> tuple[Any, float]:
-        """Its result, and the seconds for each trial."""
-        with self._compiling[function]:  # ahead of the clock, and only once
-            if (program := self._compiled.get(function)) is None:
+    def _program(self, function: Any, *arguments: Any) -> jax.stages.Compiled:
+        with self._compiling[function]:  # only once
+            if function not in self._compiled:
                 rows, _, cell = self.ensemble.shape
                 lowered = function.lower(*arguments)
-                program = self._compiled[function] = compile_quickly(lowered, max(rows, cell.n))
+                self._compiled[function] = compile_quickly(lowered, max(rows, cell.n))
+            return self._compiled[function]
+
+    def _timed(self, function: Any, *arguments: Any) -> tuple[Any, float]:
+        """Its result, and the mean seconds for each trial."""
+        program = self._program(function, *arguments)
         start = time.perf_counter()
         result = jax.block_until_ready(program(*arguments))
         return result, (time.perf_counter() - start) / self.batch
@@ -129,11 +180,11 @@ class Kernel:
             )
         return jax.jit(mapped)
 
-    def _solve(self, method: Any, drawn: Instance, common: Any) -> Array:
-        (shared, numbers), shape = common, self.ensemble.shape
-        known = {"m": numbers["m"] if shape.padded else shape.rows, "s": numbers["s"]}
+    def _solve(self, method: Any, drawn: Instance, common: Common) -> Array:
+        shape = self.ensemble.shape
+        A, m = (drawn.A, drawn.m) if common.A is None else common
+        known = {"m": m if shape.padded else shape.rows, "s": drawn.s}
         known |= {"noise": drawn.noise, "noise_type": shape.cell.noise_type}
-        A = drawn.A if shared is None else shared
         return self._score(method.solve(A, drawn.b, self.ensemble.groups, known), drawn.x)
 
     def _score(self, answer: Answer, truth: Array) -> Array:
@@ -147,6 +198,13 @@ class Kernel:
             answer.steps,
         )
         return jnp.stack([score.astype(self.config.dtype) for score in scores])
+
+
+def bytes_of(program: jax.stages.Compiled) -> int:
+    """On each device, by the compiler's own account; 0 if it gives none."""
+    used = program.memory_analysis()
+    parts = "argument", "output", "temp"
+    return sum(getattr(used, f"{part}_size_in_bytes", 0) for part in parts)
 
 
 def _enter(records: np.ndarray, solve: Callable[[], tuple[Any, float]], forgiving: bool) -> None:
@@ -164,6 +222,9 @@ def _enter(records: np.ndarray, solve: Callable[[], tuple[Any, float]], forgivin
         return
     for name, values in zip(SCORES, np.asarray(scores).reshape(-1, len(SCORES)).T, strict=True):
         records[name] = values[: len(records)]
+    # A batch holds cells of different difficulty, so its time is shared out by their steps.
+    work = 1 + np.asarray(scores).reshape(-1, len(SCORES))[:, SCORES.index("steps")].clip(0)
+    records["seconds"] *= work[: len(records)] / work.mean()
     if forgiving:
         records["message"][records["status"] == Status.NONFINITE] = b"x holds NaN or inf"
 

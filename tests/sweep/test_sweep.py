@@ -253,10 +253,8 @@ def test_the_kernel_lowers_for_accelerators():
     )
     runner = Runner(Config(tables))
     (kernel,), cell = runner.kernels, runner.config.grid.cells[0]
-    common = (None, kernel.ensemble.numbers(cell))
-    assert_lowers(
-        lambda keys: kernel.solvers[0](kernel.draw(keys, common), common), kernel.sources(cell, [0])
-    )
+    sources, _, common = kernel.outlines(cell)
+    assert_lowers(lambda sources: kernel.solvers[0](kernel.draw(sources, common), common), sources)
 
 
 @pytest.mark.parametrize(
@@ -302,6 +300,7 @@ def test_bench_reports(capsys):
     code, output = command(capsys, "bench")
     assert code == 0
     assert "trials per second" in output.out and jax.__version__ in output.out
+    assert "bandwidth bound" in output.out and "answers match the CPU's" in output.out
 
 
 def test_a_label_is_any_one_line():

@@ -16,6 +16,7 @@ import jax
 
 import gsopt
 from gsopt import sweep
+from gsopt.inputs._checks import check_choice
 from gsopt.sweep._bench import bench
 from gsopt.sweep._commands import report, solve
 from gsopt.sweep._hosts import PeerError
@@ -69,7 +70,9 @@ def _parser() -> argparse.ArgumentParser:
 
     plot = commands.add_parser("plot", help="redraw a sweep's summary and figures")
     plot.add_argument("folder", metavar="DIR")
-    plot.set_defaults(action=lambda arguments: print(*sweep.plot(arguments.folder), sep="\n"))
+    plot.add_argument("--width", type=float, metavar="INCHES", help="of each figure")
+    plot.add_argument("--style", default=[], help="a matplotlib style, by name or as a file")
+    plot.set_defaults(action=_plot)
 
     check = commands.add_parser("bench", help="time a short sweep on this device")
     check.set_defaults(action=lambda arguments: print(bench()))
@@ -88,6 +91,16 @@ def _sweep(arguments: argparse.Namespace) -> None:
         else:
             print(table(rows))
         print(f"Trials, summary and figures are in {arguments.out}")
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    from matplotlib import style
+
+    known = [*style.available, "default"]
+    if arguments.style and not Path(arguments.style).is_file():
+        check_choice(arguments.style, "--style, unless it is a file,", known)
+    with style.context(arguments.style):
+        print(*sweep.plot(arguments.folder, width=arguments.width), sep="\n")
 
 
 def _join_hosts(arguments: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gsopt.inputs._checks import check_range
 from gsopt.sweep import _hosts
 from gsopt.sweep._config import Config
 from gsopt.sweep._records import MISSING
@@ -102,12 +103,19 @@ def summary(out: Location) -> list[dict[str, Any]]:
     return summarise(Folder(Path(out)))
 
 
-def plot(out: Location) -> list[Path]:
-    """Rewrite the summary and the figures from the trials saved so far; return the figures."""
-    return report(Folder(Path(out)), figures=True)[1]
+def plot(out: Location, *, width: float | None = None) -> list[Path]:
+    """Rewrite the summary and the figures from the trials saved so far; return the figures.
+
+    They follow the matplotlib style that is in force. `width` is theirs in inches.
+    """
+    if width is not None:
+        check_range(width, "width", "[2, 40]")
+    return report(Folder(Path(out)), True, width)[1]
 
 
-def report(folder: Folder, figures: bool) -> tuple[list[dict[str, Any]], list[Path]]:
+def report(
+    folder: Folder, figures: bool, width: float | None = None
+) -> tuple[list[dict[str, Any]], list[Path]]:
     rows = summarise(folder)
     if not rows:
         raise ValueError(f"{folder.path} holds no trials yet; run the sweep first")
@@ -118,4 +126,4 @@ def report(folder: Folder, figures: bool) -> tuple[list[dict[str, Any]], list[Pa
         return rows, []
     from gsopt.sweep._figures import save_figures
 
-    return rows, save_figures(folder, rows, fits)
+    return rows, save_figures(folder, rows, fits, width)

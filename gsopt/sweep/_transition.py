@@ -33,6 +33,12 @@ class Transition(NamedTuple):
             return {ALL_SUCCEED: 1.0, ALL_FAIL: 0.0}.get(self.note, np.nan) + 0 * ts_over_m
         return _sigmoid((self.ts_over_m - ts_over_m) * TENTH_TO_NINE_TENTHS / self.width)
 
+    def band(self, ts_over_m: Any) -> tuple[Any, Any]:
+        """The fitted rates with the 50% point at either end of its interval."""
+        low = self._replace(ts_over_m=self.ts_over_m_low).success(ts_over_m)
+        high = self._replace(ts_over_m=self.ts_over_m_high).success(ts_over_m)
+        return low, high
+
 
 def fit(levels: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> Transition:
     """From the counts at some values of ts/m. Without a fit, the note says why."""

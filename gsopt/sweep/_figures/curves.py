@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -20,8 +21,6 @@ from gsopt.sweep._figures.panels import (
 from gsopt.sweep._figures.results import Results
 from gsopt.sweep._grid import Cell
 
-LINE: dict[str, Any] = {"markersize": 3.5, "linewidth": 1.2}
-
 
 def curves(results: Results) -> Iterator[tuple[str, Figure]]:
     across = results.best_axis(results.sparsity)
@@ -33,13 +32,12 @@ def curves(results: Results) -> Iterator[tuple[str, Figure]]:
         ("error", "rel_error", "mean relative error"),
         ("time", "seconds", "seconds per solve"),
     ):
-        figure, panels = lay_out(len(slices), "", across, title)
+        figure, panels = lay_out(len(slices), "", across, title, results.width)
         for panel, rest in zip(panels, slices, strict=True):
             places, cells = results.along(across, rest)
             styles = zip(results.labels, itertools.cycle(MARKERS))
             lines = [_curve(panel, results, column, places, cells, *style) for style in styles]
             panel.set_title(describe(rest))
-            panel.grid(alpha=0.3)
         if column == "success":
             panels[0].set_ylim(-0.03, 1.03)
         elif any(panel.dataLim.ymax > 0 for panel in panels):
@@ -60,12 +58,17 @@ def _curve(
     """Means with their band. Adaptive sampling leaves few trials in a cell, so it shows its fit."""
     mean, low, high = (results.values(label, cells, column + end) for end in ("", "_low", "_high"))
     run = ~np.isnan(mean)
-    (line,) = panel.plot(places[run], mean[run], marker=marker, **LINE)
+    (line,) = panel.plot(places[run], mean[run], marker=marker)
     if column == "success" and results.adaptive:
-        line.set_linestyle("none")
+        line.set(linestyle="none", alpha=0.5)
         levels, smooth = [c.ts_over_m for c in (cells[0], cells[-1])], np.linspace(0, 1, 300)
-        rates = results.fit(label, cells[0]).success(np.interp(smooth, [0, 1], levels))
-        panel.plot(np.interp(smooth, [0, 1], places[[0, -1]]), rates, c=line.get_color(), **LINE)
+        found = results.fit(label, cells[0])
+        across, levels = (
+            np.interp(smooth, [0, 1], places[[0, -1]]),
+            np.interp(smooth, [0, 1], levels),
+        )
+        panel.plot(across, found.success(levels), c=line.get_color())
+        panel.fill_between(across, *found.band(levels), color=line.get_color(), alpha=0.2, lw=0)
         return line
     # On a log axis, a band that reaches 0 is cut a decade below its mean.
     low = low if column == "success" else np.maximum(low, mean / 10)
@@ -79,8 +82,9 @@ def transition(results: Results) -> Iterator[tuple[str, Figure]]:
     across = results.best_axis(results.height, never=results.sparsity)
     slices = results.slices(across, results.sparsity)
     by_height = across == results.height
+    up = "nonzeros per measurement at 50% success"
     figure, panels = lay_out(
-        len(slices), "", "m_over_n" if by_height else across, "ts / m at 50% success"
+        len(slices), "", "m_over_n" if by_height else across, up, results.width
     )
     for panel, rest in zip(panels, slices, strict=True):
         places, cells = results.along(across, rest)
@@ -89,7 +93,7 @@ def transition(results: Results) -> Iterator[tuple[str, Figure]]:
         for label, marker in zip(results.labels, itertools.cycle(MARKERS)):
             middle, low, high = np.transpose([results.fit(label, cell)[:3] for cell in cells])
             spread = np.maximum([middle - low, high - middle], 0)
-            entries.append(panel.errorbar(places, middle, spread, marker=marker, capsize=2, **LINE))
+            entries.append(panel.errorbar(places, middle, spread, marker=marker, capsize=2))
             unfitted += np.isnan(middle).sum()
         for threshold, style, _ in THEORY:
             if by_height:
@@ -97,12 +101,11 @@ def transition(results: Results) -> Iterator[tuple[str, Figure]]:
                 curve = smooth, threshold(smooth, real_size(cells[0]))
             else:
                 curve = places, np.array([threshold(c.m / c.n, real_size(c)) for c in cells])
-            entries += panel.plot(*curve, style, c="black", linewidth=1)
+            entries += panel.plot(*curve, style, c=mpl.rcParams["text.color"])
         if unfitted:
             note = f"{unfitted} without a fit; transition.csv says why"
-            panel.text(0.98, 0.02, note, ha="right", size=7, transform=panel.transAxes)
+            panel.text(0.98, 0.02, note, ha="right", size="x-small", transform=panel.transAxes)
         panel.set_title(describe(rest))
-        panel.grid(alpha=0.3)
     panels[0].set_ylim(bottom=0)
     add_legend(figure, entries, [*results.labels, *(name for *_, name in THEORY)])
     yield "transition", figure

@@ -17,6 +17,7 @@ from gsopt.sweep._figures.panels import (
     add_legend,
     describe,
     lay_out,
+    own_or,
     real_size,
 )
 from gsopt.sweep._figures.results import Results
@@ -78,12 +79,14 @@ class Plane:
         return np.concatenate(columns)
 
     def _lay_out(self, count: int) -> tuple[Figure, list[Any]]:
-        return lay_out(count, self.title, self.results.height, self.results.sparsity)
+        results = self.results
+        return lay_out(count, self.title, results.height, results.sparsity, results.width)
 
     def _paint(self, panel: Any, values: np.ndarray, colours: Any, *limits: float) -> Any:
         tiles = PolyCollection(self.tiles, array=values, cmap=colours, clim=limits, lw=0)
         tiles.set(antialiased=False, rasterized=True)
         panel.set(**self.limits)
+        panel.grid(False)
         return panel.add_collection(tiles, autolim=False)
 
     def _placed(self, ratios: np.ndarray, ts_over_m: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -97,15 +100,19 @@ class Plane:
         cells, smooth = [line[0] for line in self.lines], np.linspace(0.01, 1, 100)
         theory = [(f(smooth, real_size(cells[0])), style) for f, style, _ in THEORY]
         for panel, (label, rates) in zip(panels, self.rates.items(), strict=True):
-            tiles = self._paint(panel, rates, "Blues", 0, 1)
-            middles = [self.results.fit(label, cell).ts_over_m for cell in cells]
-            fitted = self._placed(np.array([cell.m / cell.n for cell in cells]), middles)
-            lines = panel.plot(*fitted, ".-", c="tab:orange")
+            tiles = self._paint(panel, rates, own_or("image.cmap", "Blues"), 0, 1)
+            ratios = np.array([cell.m / cell.n for cell in cells])
+            points = np.transpose([self.results.fit(label, cell)[:3] for cell in cells])
+            across, (middle, low, high) = self._placed(ratios, points)
+            lines = panel.plot(across, middle, ".-", c="C1")
+            panel.fill_between(across, low, high, color="C1", alpha=0.3, lw=0)
             for curve, style in theory:
-                lines += panel.plot(*self._placed(smooth, curve), style, c="crimson")
+                lines += panel.plot(*self._placed(smooth, curve), style, c="C3")
             panel.set_title(label)
         figure.colorbar(tiles, ax=panels, label=self.meaning)
-        add_legend(figure, lines, ["50% success", *(name for *_, name in THEORY)])
+        add_legend(
+            figure, lines, ["50% success, with its 95% band", *(name for *_, name in THEORY)]
+        )
         return figure
 
     def difference(self) -> Figure:
@@ -114,7 +121,7 @@ class Plane:
         for panel, (first, second) in zip(panels, pairs, strict=True):
             tiles = self._paint(panel, self.rates[first] - self.rates[second], "RdBu", -1, 1)
             panel.set_title(f"{first}\nminus {second}")
-        figure.colorbar(tiles, ax=panels, label=f"difference in {self.meaning}")
+        figure.colorbar(tiles, ax=panels, label=f"difference in the {self.meaning}")
         return figure
 
     def fastest(self) -> Figure:
@@ -124,7 +131,7 @@ class Plane:
         self._paint(
             panel, self.winners(), mpl.colors.ListedColormap(colours), -0.5, len(labels) + 0.5
         )
-        panel.set_title(f"the fastest with {self.meaning} \u2265 {RELIABLE}", size=9)
+        panel.set_title(f"the fastest that succeeds in {RELIABLE:.0%} of trials")
         add_legend(figure, [Patch(color=colour) for colour in colours], [*labels, "none"])
         return figure
 

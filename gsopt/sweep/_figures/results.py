@@ -13,14 +13,19 @@ from gsopt.sweep._transition import Fits, Transition
 
 
 class Results:
-    def __init__(self, folder: Folder, rows: list[Row], fits: Fits) -> None:
+    def __init__(
+        self, folder: Folder, rows: list[Row], fits: Fits, width: float | None = None
+    ) -> None:
+        self.width = width
         self.grid, self.labels, self.fits = folder.grid, folder.labels, fits
         self.rows = {(row["method"], self.grid.cell_of(row)): row for row in rows}
         self.adaptive = "precision" in folder.identity["run"]
         self.sparsity = "s" if "s" in self.grid.axes else "ts_over_m"
         self.height = "m" if "m" in self.grid.axes else "m_over_n"
         bound = folder.identity["run"].get("success")
-        self.success = f"P(relative error < {bound:g})" if bound else "P(exact support)"
+        self.success = (
+            f"share with relative error < {bound:g}" if bound else "share of exact supports"
+        )
 
     def values(self, label: str, cells: list[Cell], name: str) -> np.ndarray:
         """A column of the summary. It is NaN where no trial has run."""

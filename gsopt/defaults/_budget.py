@@ -56,7 +56,9 @@ NARROW = 160  # the most columns for enumeration, and for swaps to cut HIWT shor
 
 
 def setting_of(problem: Problem, effort: float) -> Setting:
-    _, traits, capacity, few, _ = problem.outlook
+    traits = problem.outlook.traits
+    capacity = problem.outlook.capacity
+    few: Any = problem.outlook.few
     s = fetch(problem.s).astype(np.float32)
     if not is_traced(s):
         capacity = capacity or capacity_for(traits.profile, int(s))

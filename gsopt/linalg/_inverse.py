@@ -22,7 +22,7 @@ def inverse(matrix: Array) -> Array:
     def sweep(number: Array, system: Array) -> Array:
         first = number * block
         rows = lax.dynamic_slice_in_dim(system, first, block)
-        half = _inverse_root(lax.dynamic_slice_in_dim(rows, first, block, 1))
+        half = inverse_root(lax.dynamic_slice_in_dim(rows, first, block, 1))
         rows = dot(half, lax.dynamic_update_slice_in_dim(rows, -identity, first, 1))
         pivots = owners == number
         update = dot(lax.optimization_barrier(rows.T), rows)
@@ -37,16 +37,16 @@ def _block_size(size: int) -> int:
     return 32 if size <= 256 else 64 if size <= 1024 else 128
 
 
-def _inverse_root(matrix: Array) -> Array:
-    """inv(L) for matrix = L L', by elimination in place."""
+def inverse_root(matrix: Array, unroll: bool = False) -> Array:
+    """inv(L) for matrix = L L^H, by elimination in place."""
     places = jnp.arange(len(matrix))
 
     def eliminate(place: Array, system: Array) -> Array:
         row = lax.dynamic_index_in_dim(system, place, keepdims=False)
-        row = jnp.where(places == place, 1, row) * lax.rsqrt(row[place])
+        row = jnp.where(places == place, 1, row) * lax.rsqrt(row[place].real)
         later = jnp.where(places > place, row, 0)
         cleared = (places == place) & (places[:, None] > place)
-        reduced = jnp.where(cleared, 0, system) - later[:, None] * row
+        reduced = jnp.where(cleared, 0, system) - later.conj()[:, None] * row
         return jnp.where(places[:, None] == place, row - later, reduced)
 
-    return fori_loop(0, len(matrix), eliminate, matrix)
+    return fori_loop(0, len(matrix), eliminate, matrix, unroll)

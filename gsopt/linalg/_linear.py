@@ -1,6 +1,7 @@
 """Linear algebra that needs only products, and small eliminations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gsopt.linalg._inverse import inverse_root
 from gsopt.linalg._loops import NO, by_platform, fori_loop, iterate
 from gsopt.linalg._numerics import divide, dot, eps, inner, norm, totals
 
@@ -19,6 +21,8 @@ REFINEMENTS, REFINED, STIFFENING = 20, 1e-4, 100
 #: On a larger block LAPACK wakes threads of its own, which then spin and halve XLA's speed. So a
 #: CPU factorises by such blocks, up to this many rows.
 BLOCK, BLOCKED = 24, 512
+#: Up to this many rows, an accelerator eliminates in fused kernels, and calls no library.
+UNROLLED = 8
 
 Pair = tuple[Array, Any]
 
@@ -127,6 +131,9 @@ def solve_saddle(
 def inverse_factor(matrix: Array, ridge: Any) -> Array:
     """A lower triangle H with H^H H = (matrix + ridge I)^-1. Leading axes are a batch."""
     matrix = matrix + ridge * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    if matrix.shape[-1] <= UNROLLED:
+        unrolled = jnp.vectorize(partial(inverse_root, unroll=True), signature="(n,n)->(n,n)")
+        return by_platform(matrix, cpu=_by_lapack, default=unrolled)
     if matrix.ndim > 2 or not BLOCK < len(matrix) <= BLOCKED:
         return _by_lapack(matrix)
     return by_platform(matrix, cpu=_by_blocks, default=_by_lapack)

@@ -13,6 +13,7 @@ from gsopt.inputs._checks import as_array, as_finite, cast, finite_copy, float_d
 from gsopt.inputs._sharding import explicit_mesh
 from gsopt.linalg._loops import by_platform, fori_loop
 from gsopt.linalg._numerics import dot, squared
+from gsopt.linalg._products import times_vector, vector_times
 from gsopt.operators._base import Operator, wrapped
 from gsopt.runtime._meshes import spec_of
 from gsopt.runtime._shapes import MAX_PADDED
@@ -65,10 +66,10 @@ class Dense(Operator):
         return self.shape[0] * self.shape[1]
 
     def apply(self, x: Array) -> Array:
-        return dot(self.matrix, x)
+        return times_vector(self.matrix, x)
 
     def adjoint(self, r: Array) -> Array:
-        return dot(r.conj(), self.matrix).conj()  # A.T @ r would transpose A on every call
+        return vector_times(self.matrix, r.conj()).conj()
 
     def as_matrix(self) -> Array:
         return self.matrix

@@ -194,7 +194,7 @@ def _respond(conditions: Conditions, z: Array, y: Any, push: Pair) -> Pair:
             return sub.unpack(dz), dy
 
         tol = jnp.clip(problem.tol, LINEAR_ULPS * eps(z), LOOSEST)
-        sizes = capacities(problem.loss.A, problem.groups, CAPACITIES)
+        sizes = capacities(problem.loss.A, problem.groups, problem.outlook, CAPACITIES)
         return solve_on(problem, problem.groups.support(z), solve_part, sizes)
 
     target = varying(jax.tree.map(jnp.negative, (scale * push[0], push[1])))

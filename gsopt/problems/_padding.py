@@ -14,6 +14,7 @@ from gsopt.operators._matrices import Dense
 from gsopt.penalties._base import per_group
 from gsopt.problems._request import Request
 from gsopt.problems._series import LamPath
+from gsopt.runtime._batch import on_cpu
 from gsopt.runtime._shapes import COARSE, MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
 
@@ -61,5 +62,9 @@ def _can_pad(request: Request) -> bool:
     if not isinstance(A, Dense) or A.product_cost > MAX_PADDED or request.layout.copies is not None:
         return False
     # A user's code must see the user's shapes, and a placed array must stay where it is.
-    placed = any(getattr(leaf, "committed", False) for leaf in (A.matrix, request.x0))
+    placed = any(map(_is_placed, (A.matrix, request.x0)))
     return not (placed or request.runs_users_code)
+
+
+def _is_placed(array: object) -> bool:
+    return isinstance(array, jax.Array) and (array.committed or not on_cpu())

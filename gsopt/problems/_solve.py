@@ -24,7 +24,7 @@ from gsopt.problems._outcome import Outcome
 from gsopt.problems._padding import padded, unpadded
 from gsopt.problems._request import Request
 from gsopt.problems._series import LamPath
-from gsopt.runtime._batch import in_turn
+from gsopt.runtime._batch import in_turn, on_cpu
 from gsopt.runtime._meshes import on_any_mesh
 from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted
 from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status, continued
@@ -60,6 +60,7 @@ def _solved(request: Request) -> Solution:
     # A user's code may close over a part of a batch, of which the request shows nothing.
     if not is_eager(request) or (is_transformed() and request.runs_users_code):
         outlook = request.outlook._replace(independent=False)  # only the host can start again
+        outlook = outlook._replace(masks=not on_cpu())
         return jitted(_traced, request._replace(outlook=outlook), outermost=False)
     work = prepared(request)
     solution = _completed(work)
@@ -92,7 +93,7 @@ def _fits(request: Request) -> bool:
     """Whether any s groups fit the columns that a refit gathers."""
     if request.s is None or request.layout.copies is not None:
         return False
-    sizes = capacities(request.loss.A, request.groups)
+    sizes = capacities(request.loss.A, request.groups, request.outlook)
     most = request.s.max() + (0 if request.always is None else request.always.sum())
     return bool(sizes and most * request.groups.largest_size <= sizes[-1])
 

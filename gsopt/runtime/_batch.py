@@ -4,6 +4,7 @@ JAX would step every problem until the slowest ends. Here the problems that are 
 gathered into a fixed number of slots: many at first, and fewer for the last ones.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -22,8 +23,12 @@ T = TypeVar("T")
 
 #: A CPU takes problems one by one if each has an array of this many entries, to keep it in cache.
 CACHED = 2**14
-#: The slots of a CPU and of an accelerator, and by how much an accelerator's last ones are fewer.
-CPU_SLOTS, SLOTS, NARROWING = 64, 1024, 8
+CPU_SLOTS = 64
+SLOTS = 1024
+#: With fewer problems than this an accelerator idles, and a step takes as long as with this many.
+LEAST_SLOTS = 128
+#: Stages are compiled for one width only. Up to this many problems then never wait for a slot.
+STAGED_SLOTS = 512
 #: Slots pay while more than one in this many is in use.
 WORTHWHILE = 3
 
@@ -55,9 +60,32 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
 
     If the steps are `staged`, few problems need them, and those in the slots must keep in step.
     """
-    run = varying(run)
-    open_step, closed_over = hoisted(step, given, run)
-    return _loop(lambda given, run: open_step(*given, run), (closed_over, given), run, staged)
+    leaves, structure = jax.tree.flatten(varying(run))
+    still: list[bool] = []
+
+    def noted(given: Any, leaves: list[Any]) -> list[Any]:
+        after = jax.tree.leaves(step(given, structure.unflatten(leaves)))
+        still[:] = map(operator.is_, after, leaves)
+        return after
+
+    def part(leaves: list[Any], wanted: bool) -> list[Any]:
+        return [leaf if own == wanted else None for leaf, own in zip(leaves, still, strict=True)]
+
+    def joined(run: Any, fixed: list[Any]) -> list[Any]:
+        pairs = zip(structure.flatten_up_to(run), fixed, still, strict=True)
+        return [old if own else new for new, old, own in pairs]
+
+    def moving(given: Any, run: Any) -> Any:
+        closed_over, given, fixed = given
+        return structure.unflatten(part(open_step(closed_over, given, joined(run, fixed)), False))
+
+    # What no step changes, such as a factor of a shared A, is not copied for each problem.
+    open_step, closed_over = hoisted(noted, given, leaves)
+    fixed = part(leaves, True)
+    end = _loop(
+        moving, (closed_over, given, fixed), structure.unflatten(part(leaves, False)), staged
+    )
+    return structure.unflatten(joined(end, fixed))
 
 
 def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
@@ -102,9 +130,12 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
         if not _can_gather(given, batched[0], runs):
             return together(given, runs, 0), every
         wide = min(size, CPU_SLOTS if on_cpu() else SLOTS)
-        narrow = 1 if on_cpu() else -(-wide // NARROWING)
-        if wide > WORTHWHILE * narrow and not staged:
-            runs = in_slots(runs, wide, wide // WORTHWHILE)
+        narrow = 1 if on_cpu() else min(size, STAGED_SLOTS if staged else LEAST_SLOTS)
+        if staged:
+            return in_slots(runs, narrow, 0), every
+        if wide <= WORTHWHILE * narrow:
+            return in_slots(runs, 1 if on_cpu() else wide, 0), every
+        runs = in_slots(runs, wide, wide // WORTHWHILE if on_cpu() else narrow)
         return in_slots(runs, narrow, 0), every
 
     return looped(given, run)

@@ -11,6 +11,7 @@ from gsopt.linalg._linear import solve_small
 from gsopt.linalg._loops import NO, NONE, iterate
 from gsopt.linalg._numerics import divide, dot, eps
 from gsopt.losses._base import Point
+from gsopt.runtime._batch import on_cpu
 from gsopt.solvers.core._descent import Certificate, Descended
 from gsopt.solvers.core._engine import PATIENCE, PLAIN, count_idle, forward, try_point
 from gsopt.solvers.core._problem import Problem
@@ -25,7 +26,7 @@ HEADROOM, MOST_CHANGE = 1.5, 16  # the next round's L: over the steepest met, wi
 
 
 class _Past(NamedTuple):
-    """The last `DEPTH` steps since a restart."""
+    """The last steps since a restart."""
 
     images: Array  # of z under the map, less the start so that mixing keeps their digits
     residuals: Array
@@ -50,10 +51,13 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
 
     Mixing before the prox keeps every iterate exactly sparse. A step that does not beat a running
     mean of the objective is dropped, and the mixing restarts with a larger L. Mixing crawls along
-    the flat valleys of nearly equal columns, so a long solve goes on with Nesterov's momentum.
+    the flat valleys of nearly equal columns, so a long solve goes on with Nesterov's momentum. An
+    accelerator starts with that, as the small solve of mixing would take most of its kernels.
     """
     groups, start, penalty = problem.groups, problem.start, problem.penalty
     metric = groups.expand(problem.metric)
+    mixing = MIXING_STEPS if on_cpu() else 0
+    depth = DEPTH if mixing else 2
 
     def step(state: _State) -> _State:
         steps, streak = 1 / (state.curvature * problem.metric), state.past.count
@@ -68,7 +72,7 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
         image = forward(new, state.curvature, metric)
         residual = jnp.sqrt(metric) * (image - state.z) / problem.gradient_scale
         past = _remember(state.past, image - start.x, jnp.where(x != 0, residual, 0), accept)
-        mixed = start.x + dot(_weights(past.gram, streak, state.clock), past.images)
+        mixed = start.x + dot(_weights(past.gram, streak, state.clock, mixing), past.images)
         raised = state.curvature * jnp.where(streak > 1, RESTART_GROWTH, 2).astype(x.dtype)
 
         steepest = jnp.maximum(state.steepest, divide(secant, length))
@@ -80,8 +84,8 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
         return _State(*select(accept, taken, dropped), state.clock + 1, idle, done)
 
     level = start.value + penalty.total_cost(start.x, groups)
-    blank = jnp.zeros((DEPTH, groups.n), metric.dtype)
-    past = _Past(blank, blank, jnp.zeros((DEPTH, DEPTH), metric.dtype), NONE)
+    blank = jnp.zeros((depth, groups.n), metric.dtype)
+    past = _Past(blank, blank, jnp.zeros((depth, depth), metric.dtype), NONE)
     first = _State(start, forward(start, curvature, metric), past, curvature, 0 * curvature, level)
     end, steps = iterate(step, first, jnp.minimum(problem.max_steps, MAX_STEPS))
     met = jnp.clip(HEADROOM * end.steepest / end.curvature, 1 / MOST_CHANGE, MOST_CHANGE)
@@ -89,22 +93,29 @@ def accelerate(problem: Problem, curvature: Array, certificate: Certificate) -> 
 
 
 def _remember(past: _Past, image: Array, residual: Array, accept: Array) -> _Past:
-    slot = past.count % DEPTH
+    depth = len(past.gram)
+    slot = past.count % depth
     images = lax.dynamic_update_index_in_dim(past.images, jnp.where(accept, image, 0), slot, 0)
     residual = jnp.where(accept, residual, 0)
     residuals = lax.dynamic_update_index_in_dim(past.residuals, residual, slot, 0)
-    row, here = dot(residuals, residual), np.arange(DEPTH, dtype=np.int32) == slot
+    row, here = dot(residuals, residual), np.arange(depth, dtype=np.int32) == slot
     gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], past.gram))
     return _Past(images, residuals, gram, jnp.where(accept, past.count + 1, 0))
 
 
-def _weights(gram: Array, streak: Array, clock: Array) -> Array:
-    """The weights, summing to 1, that make the mixed residual least; later, those of momentum."""
-    slots, identity = np.arange(DEPTH, dtype=np.int32), np.eye(DEPTH, dtype=gram.dtype)
-    newest, before = slots == streak % DEPTH, slots == (streak - 1) % DEPTH
-    run = jnp.minimum(streak, clock - MIXING_STEPS).astype(gram.dtype)
+def _weights(gram: Array, streak: Array, clock: Array, mixing: int) -> Array:
+    """The weights, summing to 1, that make the mixed residual least; after `mixing` steps, those
+    of momentum."""
+    depth = len(gram)
+    slots = np.arange(depth, dtype=np.int32)
+    newest = slots == streak % depth
+    before = slots == (streak - 1) % depth
+    run = jnp.minimum(streak, clock - mixing).astype(gram.dtype)
     momentum = newest + jnp.maximum(run, 0) / (jnp.abs(run) + 3) * (1 * newest - before)
+    if not mixing:
+        return momentum
 
+    identity = np.eye(depth, dtype=gram.dtype)
     # Slots that are not in use get the equation weight = 0.
     used = (slots <= streak) & (jnp.diag(gram) > 0)
     ridged = gram * (1 + max(RIDGE, RIDGE_ULPS * eps(gram)) * identity)

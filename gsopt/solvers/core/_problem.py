@@ -35,6 +35,8 @@ class Outlook(NamedTuple):
     few: bool | None = None
     #: Whether a sample of the columns shows no correlation.
     independent: bool = False
+    #: Whether to mask columns and not gather them, which in a batch makes a matrix per problem.
+    masks: bool = False
 
     def profile_of(self, groups: Groups) -> tuple[tuple[int, int], ...]:
         """For the same groups, when each column takes several places."""

@@ -41,7 +41,7 @@ def refit(problem: Problem, x: Array, support: Array) -> Point:
     def solve(sub: Subproblem) -> Array:
         return sub.unpack(newton(sub.problem, sub.pack(x)))
 
-    sizes = capacities(problem.loss.A, problem.groups)
+    sizes = capacities(problem.loss.A, problem.groups, problem.outlook)
     return problem.loss.evaluate(solve_on(problem, support, solve, sizes))
 
 

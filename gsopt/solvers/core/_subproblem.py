@@ -15,7 +15,7 @@ from gsopt.operators import Operator
 from gsopt.operators._columns import can_gather
 from gsopt.operators._matrices import Dense
 from gsopt.operators._views import Scaled
-from gsopt.solvers.core._problem import Problem
+from gsopt.solvers.core._problem import Outlook, Problem
 
 T = TypeVar("T")
 
@@ -56,11 +56,13 @@ class Subproblem:
         return jnp.zeros(self.whole.groups.n, x.dtype).at[self.gathered.columns].set(x, mode="drop")
 
 
-def capacities(A: Operator, groups: Groups, multiples: Sequence[float] = (1,)) -> list[int]:
+def capacities(
+    A: Operator, groups: Groups, outlook: Outlook, multiples: Sequence[float] = (1,)
+) -> list[int]:
     """Column counts to compile for: these multiples of the rows, or the same shares of half of
     all columns. None where gathering does not pay."""
     rows, columns = A.shape
-    if not can_gather(A) or rows * columns < MIN_ENTRIES:
+    if outlook.masks or not can_gather(A) or rows * columns < MIN_ENTRIES:
         return []
     unit = min(rows, columns / 2 / max(multiples))
     sizes = sorted({int(unit * multiple) for multiple in multiples})

@@ -37,7 +37,7 @@ class WorkingSet(NamedTuple):
     @classmethod
     def empty(cls, problem: Problem, cached: bool = False) -> "WorkingSet":
         A, groups = problem.loss.A, problem.groups
-        sizes = capacities(stored_part(A)[0], groups, [CAPACITY])
+        sizes = capacities(stored_part(A)[0], groups, problem.outlook, [CAPACITY])
         if not sizes or not problem.penalty.is_separable:
             return cls(problem.curvature)
         columns = GroupStore.empty(A, groups, sizes[0], problem.tol.dtype)

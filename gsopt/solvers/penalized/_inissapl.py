@@ -127,7 +127,7 @@ class InISSAPL(Reweighting):
             done = end.progress.ended(problem.tol, self._patience)
             return _moved(end, sub.unpack)._replace(done=done)
 
-        sizes = capacities(problem.loss.A, problem.groups, CAPACITIES)
+        sizes = capacities(problem.loss.A, problem.groups, problem.outlook, CAPACITIES)
         return solve_on(problem, _alive(problem, state), on_support, sizes)
 
     def report(self, problem: Problem, state: Reweighted) -> dict[str, Array]:

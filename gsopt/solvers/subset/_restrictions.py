@@ -54,7 +54,9 @@ def restricted_refit(problem: Problem, x: Array, support: Array) -> Point:
         )
         return sub.unpack((_nonnegative if problem.nonnegative else _free)(part, sub.pack(x)))
 
-    x = solve_on(problem, support, solve, capacities(problem.loss.A, problem.groups))
+    x = solve_on(
+        problem, support, solve, capacities(problem.loss.A, problem.groups, problem.outlook)
+    )
     return with_ridge(problem.loss.evaluate(x), problem.ridge)
 
 

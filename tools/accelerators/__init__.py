@@ -1,0 +1,1 @@
+"""Compiling gsopt for accelerators that are not there."""

@@ -4,6 +4,7 @@ adelie needs NumPy 1, so install it in an environment of its own and pass that P
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,9 +42,14 @@ class Scored(Saved):
         self.lams = float(first.lam[0]) * np.geomspace(1, arrays.get("ratio", 0.01), 50)
         super().__init__(study, arrays | {"lams": self.lams})
 
+        def parts(loss: Any, xs: np.ndarray) -> Any:
+            return jax.lax.map(lambda x: (loss(x), self.lasso.value(x, table.groups)), xs)
+
+        self._parts = jax.jit(parts)
+
     def objectives(self, xs: np.ndarray) -> np.ndarray:
-        parts = np.array([(self.loss(x), self.lasso.value(x, self.table.groups)) for x in xs])
-        return parts[:, 0] + self.lams * parts[:, 1]
+        losses, costs = self._parts(self.loss, xs)
+        return np.asarray(losses + self.lams * costs)
 
     def accurate(self) -> dict[str, Row]:
         """Each library's first run that is."""

@@ -19,6 +19,14 @@ def count_rule(s: Any, groups: Groups) -> Rule:
     return (s >= 0) & (s <= groups.count), message
 
 
+def safe_norms(groups: Groups, x: Array) -> Array:
+    """The groups' norms, by squares that neither overflow nor vanish."""
+    if groups.largest_size == 1:
+        return groups.max(jnp.abs(x))
+    peaks = groups.max(jnp.abs(x))
+    return peaks * jnp.sqrt(groups.sum(squared(x / groups.expand(jnp.where(peaks == 0, 1, peaks)))))
+
+
 def keep_largest(x: Array, groups: Groups, s: Any) -> Array:
     scaled = divide(x, jnp.abs(x).max())  # so that squares neither overflow nor vanish
     scores = jnp.maximum(groups.sum(squared(scaled)), jnp.finfo(x.dtype).tiny)

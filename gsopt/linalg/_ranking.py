@@ -1,8 +1,9 @@
-"""Choosing the largest scores when their number is traced."""
+"""Choosing the largest scores."""
 
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +27,17 @@ def top(scores: Array, count: Any, guess: Array | None = None) -> Array:
         return _by_sorting(scores, count)
     # An accelerator would return to the host for each round of a bisection.
     return by_platform(scores, count, cpu=partial(_by_bits, guess=guess), default=_by_sorting)
+
+
+def top_of_rows(scores: Array, count: Any) -> Array:
+    """`top` of each row. A count that is known allows a heap, which a CPU has only for float32."""
+    slow = jax.default_backend() == "cpu" and scores.dtype != jnp.float32
+    if not isinstance(count, int) or not count or slow:
+        return jax.vmap(lambda row: top(row, count))(scores)
+    # Without the barrier XLA would merge the slices, miss its own pattern, and sort every row.
+    values, order = lax.optimization_barrier(lax.top_k(scores, count))
+    tied = (scores == values[:, -1:]) & (jnp.arange(scores.shape[1]) <= order[:, -1:])
+    return ((scores > values[:, -1:]) | tied) & (scores > 0)
 
 
 def _by_pairs(scores: Array, count: Any) -> Array:

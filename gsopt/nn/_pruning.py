@@ -1,9 +1,7 @@
-"""Pruning trained layers in one shot, from the second moments of their inputs."""
+"""Pruning trained layers in one shot: finding them in a model, and sharing a budget among them."""
 
-import math
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,102 +9,24 @@ import numpy as np
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.groups._projection import count_rule
-from gsopt.inputs._checks import as_array, as_count, as_finite, check_range, enforce, float_dtype
-from gsopt.inputs._slices import find_cuts, locator
-from gsopt.linalg._loops import iterate
-from gsopt.linalg._numerics import divide, dot
+from gsopt.groups._partition import widened
+from gsopt.inputs._checks import as_array, check_range
+from gsopt.inputs._cuts import Cut
+from gsopt.inputs._forms import NofM
+from gsopt.inputs._slices import Set, find_cuts, matcher, paths_of, unknown
 from gsopt.linalg._ranking import top
-from gsopt.nn._moments import MAX_INPUTS, Moments
-from gsopt.nn._slices import for_each, rescale, widened
-from gsopt.runtime._programs import jitted
-from gsopt.solvers.subset._elimination import Layer, Search
-
-NOT_MOMENTS = "H must be symmetric and positive semidefinite, as second moments are"
-ROUNDED = 0.02  # no rounding takes a correlation matrix further from being that
-DAMPING = 0.01
-LEAST_ERROR = 1e-3  # of the output's size, so that rounding never sets a layer's scale
-REFINED = 1e-5  # the refit's gradient, over its size at 0
-
-
-class _Checked(NamedTuple):
-    """A layer, with a row of `kernel` for each input."""
-
-    H: Array
-    mean: Array | None  # None if there is no bias to refit
-    kernel: Array
-    groups: Groups
-
-    @classmethod
-    def of(cls, H: Any, kernel: Any, groups: Groups, bias: Any, damping: Any) -> "_Checked":
-        mean, n = None, len(kernel)
-        damping = DAMPING * isinstance(H, Moments) if damping is None else damping
-        check_range(damping, "damping", "[0, inf)")
-        check_range(n, "the number of inputs", f"[1, {MAX_INPUTS}]")
-        if isinstance(H, Moments):
-            _, mean, H = H
-            H, mean = (H + jnp.outer(mean, mean), None) if bias is None else (H, mean)
-        elif bias is not None:
-            raise TypeError("to refit a bias, H must come from nn.moments, which keeps the mean")
-        H = as_array(H, "H")
-        if H.shape != (n, n):
-            raise ValueError(f"H has shape {H.shape}, but the weights have {n} inputs")
-        if bias is not None and bias.size != math.prod(kernel.shape[1:]):
-            raise ValueError(f"bias has shape {bias.shape}, but the outputs {kernel.shape[1:]}")
-        H, kernel = widened(H), widened(kernel.reshape(n, -1))
-        H, kernel = (as_finite(v, k, float_dtype(H)) for k, v in (("H", H), ("weights", kernel)))
-        diagonal = jnp.diag(H)
-        enforce([(diagonal >= 0, NOT_MOMENTS), (diagonal.any(), "H is 0: it has seen no inputs")])
-        H = H + jnp.diag(0 * diagonal + damping * diagonal.mean()) if damping else H
-        return cls(H, mean, kernel, groups)
-
-    @property
-    def sizes(self) -> Array:
-        return jnp.sqrt(jnp.diag(self.H))[:, None]
-
-    def searched(self, s: Any) -> tuple[Layer, Search, Array]:
-        """On inputs of unit size; and whether H is a matrix of second moments."""
-        sizes, n = self.sizes, len(self.H)
-        unit = jnp.where(jnp.eye(n, dtype=bool), 1, divide(self.H, sizes * sizes.T))
-        layer = Layer(unit, dot(unit, sizes * self.kernel), self.groups, s)
-        search, ridge = layer.start(sizes * self.kernel)
-        probe = jnp.cos(jnp.arange(n, dtype=unit.dtype) ** 2)  # transposing would take longer
-        valid = jnp.maximum(ridge, jnp.abs(dot(unit, probe) - dot(probe, unit)).max()) < ROUNDED
-        return layer, iterate(layer.advance, search, np.iinfo(np.int32).max)[0], valid
-
-
-def _costs(checked: _Checked) -> Array:
-    """What each drop adds to the error, as a share of the error with a tenth of the groups left.
-
-    The output's whole size would not do: a few inputs that fire on rare rows can make most of it.
-    """
-    costs = checked.searched(0)[1].costs
-    return divide(costs, costs[len(costs) // 10 :].sum() + LEAST_ERROR * costs.sum())
-
-
-def _pruned(checked: _Checked, s: Array) -> tuple[Array, Any, Array]:
-    """The new kernel, the change in the bias, and the groups that are kept."""
-    layer, search, valid = checked.searched(s)
-    tolerance = REFINED * layer.groups.norms(layer.c).max()
-    x = divide(layer.fit(search, lambda x: dot(layer.H, x) - layer.c, tolerance), checked.sizes)
-    x = jnp.where(valid & (s >= 0), jnp.where(s >= len(search.kept), checked.kernel, x), np.nan)
-    return x, None if checked.mean is None else dot(checked.mean, checked.kernel - x), search.kept
-
-
-def _applied(checked: _Checked, s: Any, kernel: Any, bias: Any) -> tuple[Array, Any, Array]:
-    s = as_count(s, "s")
-    enforce([count_rule(s, checked.groups)])
-    x, shift, kept = jitted(_pruned, checked, s, outermost=False)
-    enforce([(jnp.isfinite(x).all(), NOT_MOMENTS)])
-    bias = None if bias is None else (bias + shift.reshape(bias.shape)).astype(bias.dtype)
-    return x.reshape(kernel.shape).astype(kernel.dtype), bias, kept
+from gsopt.nn._counts import count_of, counted_sets
+from gsopt.nn._kernels import Layout
+from gsopt.nn._moments import reordered
+from gsopt.nn._one_layer import Reader, input_count
+from gsopt.nn._slices import for_each, rescale
 
 
 def prune(
     H: Any,
     weights: Any,
     groups: Any,
-    s: Any,
+    s: Any = None,
     *,
     bias: Any = None,
     damping: float | None = None,
@@ -116,17 +36,21 @@ def prune(
 
     For one layer, it minimises trace((W - X)' H (W - X)) and returns X; with a `bias`, X and the
     new bias. For a model, `weights` is a pytree and `groups` is as for `kept`. It then returns the
-    pytree, in which all leaves of a dropped group are 0, ready for `compact`.
+    pytree, in which all leaves of a dropped group are 0, ready for `compact`. A layer whose
+    `Moments` have no rows stays as it is.
 
     Args:
-        H: What `moments` gave for the inputs, or their mean outer product. For a model, a dict of
-            those, by the path of the kernel that reads each set of groups.
-        weights: The kernel W, with a row for each input; or the model's parameters.
-        groups: For one layer, as for `gsopt.best_subset`: 1 for neurons, or a head's size.
-        s: The number of groups to keep. For a model it is one budget, spent where each layer's
-            relative error grows least; or a dict with a number for each set.
+        H: What `moments` or `conv_moments` gave for the inputs, or their mean outer product. For a
+            model, a dict of those, by the path of the kernel that reads each set of groups. A
+            convolution's patches go channel by channel. Stacked layers take a list.
+        weights: The kernel W, in Flax's layout or Equinox's; or the model's parameters. One
+            square kernel must have a row for each input.
+        groups: For one layer, as for `gsopt.best_subset`: 1 for neurons or channels, or a head's
+            size. `NofM` instead keeps n of every m inputs for each output.
+        s: The number or the share of groups to keep. For a model it is one budget, spent where each
+            layer's relative error grows least; or a dict with an entry for each set.
         bias: The layer's bias. For a model, a dict from a kernel's path to its bias's.
-        damping: The share of H's mean diagonal to add to the diagonal, which guards against few
+        damping: The share of each input's second moment to add to it, which guards against few
             samples. By default 0.01 for `moments`, and 0 for a matrix.
         importance: For one budget, a dict from a set's name to a factor on its error.
 
@@ -134,12 +58,20 @@ def prune(
     [0.0, 7.0]
     """
     if isinstance(groups, Mapping) or isinstance(H, Mapping):
-        return _prune_model(H, weights, groups, s, bias or {}, damping, importance or {})
+        return _Model(H, weights, groups, bias or {}, damping).pruned(s, importance or {})
     if importance is not None:
         raise ValueError("importance weighs the layers of a model; leave it out for one layer")
-    kernel, bias = _floats(weights, "weights"), None if bias is None else _floats(bias, "bias")
-    checked = _Checked.of(H, kernel, Groups(groups, len(kernel)), bias, damping)
-    kernel, bias, _ = _applied(checked, s, kernel, bias)
+    if isinstance(groups, NofM) != (s is None):
+        raise TypeError("prune needs s, unless the groups are NofM, which sets its own count")
+    kernel = _floats(weights, "weights")
+    bias = None if bias is None else _floats(bias, "bias")
+    axis = None
+    if isinstance(groups, NofM) and groups.axis:
+        axis = Cut.of(0, kernel.shape, groups, "weights").pattern.axis  # type: ignore[union-attr]
+    layout = Layout.of_one(kernel.shape, input_count(H), axis)
+    if not isinstance(groups, NofM):
+        groups = widened(Groups(groups, kernel.shape[layout.inputs[0]]), layout.positions)
+    kernel, bias, _ = _reader(H, kernel, bias, layout, groups, damping).pruned(s)
     return kernel if bias is None else (kernel, bias)
 
 
@@ -150,61 +82,128 @@ def _floats(values: Any, name: str) -> Array:
     return values * 1.0
 
 
-def _prune_model(
-    H: Any, params: Any, groups: Any, s: Any, bias: Any, damping: Any, importance: Any
-) -> Any:
-    sets, place_of = find_cuts(params, groups), locator(params)
-    if not all(isinstance(each, Mapping) for each in (H, bias, importance)):
-        raise TypeError("for a model, H, bias and importance must be dicts")
-    leaves, structure = jax.tree.flatten(params)
-    inputs = {place_of(path, "H"): value for path, value in H.items()}
-    biases = {place_of(kernel, "bias"): place_of(path, "bias") for kernel, path in bias.items()}
-    readers = {name: [cut for cut in cuts if cut.leaf in inputs] for name, cuts in sets.items()}
-    for name, cuts in readers.items():
-        if len(cuts) != 1:
-            raise ValueError(f"H must name the one kernel that reads {name!r}, not {len(cuts)}")
-    if set(biases) - set(inputs):
-        raise ValueError("bias must map the path of a kernel in H to the path of its bias")
+def _reader(H: Any, kernel: Array, bias: Any, layout: Layout, groups: Any, damping: Any) -> Reader:
+    if not isinstance(groups, NofM):
+        return Reader(H, kernel, bias, layout, groups, damping)
+    Cut.of(0, kernel.shape, NofM(groups.n, groups.m, layout.inputs[0]), "weights")
+    if layout.positions > 1:  # a pattern runs along the channels, so those must vary fastest
+        order = np.arange(input_count(H)).reshape(-1, layout.positions).T.ravel()
+        layout = layout._replace(inputs=(*layout.inputs[1:], layout.inputs[0]))
+        H = reordered(H, order)
+    return Reader(H, kernel, bias, layout, NofM(groups.n, groups.m), damping)
 
-    def checked(name: str) -> tuple[_Checked, Array, Any]:
-        ((leaf, axis, size),) = readers[name]
-        kernel, H = jnp.moveaxis(leaves[leaf], axis, 0), inputs[leaf]
-        count, n = len(kernel) // size, len(H.mean if isinstance(H, Moments) else H)
-        # The kernel of attention or of a convolution may have several axes of inputs.
-        rows = kernel.reshape(n, -1) if n == math.prod(kernel.shape[:-1]) else kernel
-        own = leaves[biases[leaf]] if leaf in biases else None
-        return (
-            _Checked.of(H, rows, Groups(len(rows) // count, len(rows)), own, damping),
-            kernel,
-            own,
-        )
 
-    if not isinstance(s, Mapping) and len(sets) > 1:
-        factors = for_each(dict.fromkeys(sets, 1.0) | dict(importance), "importance", sets)
+class _Model:
+    def __init__(self, H: Any, params: Any, groups: Any, bias: Any, damping: Any) -> None:
+        self.sets = find_cuts(params, groups)
+        if not (isinstance(H, Mapping) and isinstance(bias, Mapping)):
+            raise TypeError("for a model, H, bias and importance must be dicts")
+        self.leaves, self.structure = jax.tree.flatten(params)
+        self.names = [path.split("/")[-1] for path in paths_of(params)]
+        self.damping = damping
+
+        def places(path: str, argument: str) -> dict[tuple[str, ...], int]:
+            if not (found := matcher(params)(path)) or (argument == "H" and () not in found):
+                raise unknown(params, path, argument)
+            return found
+
+        self.inputs = {places(path, "H")[()]: value for path, value in H.items()}
+        self.biases = {
+            place: places(own, "bias").get(stars)
+            for kernel, own in bias.items()
+            for stars, place in places(kernel, "bias").items()
+        }
+        if set(self.biases) - set(self.inputs) or None in self.biases.values():
+            raise ValueError("bias must map the path of a kernel in H to the path of its bias")
+        self.cuts = self._reading_cuts()
+
+    def _layout(self, cut: Cut) -> Layout | None:
+        H = self.inputs[cut.leaf]
+        shape = jnp.shape(self.leaves[cut.leaf])[cut.stacked :]
+        one = cut.layer if cut.stacked else cut
+        axis = one.pattern.axis if one.pattern else one.axis
+        if axis is None:
+            raise ValueError("prune cannot refit Tiles; train with nn.project or nn.homotopy")
+        n = input_count(H[0] if cut.stacked and isinstance(H, list) else H)
+        return Layout.of(shape, axis, n, self.names[cut.leaf])
+
+    def _reading_cuts(self) -> dict[str, Cut]:
+        """A kernel between two sets belongs to both, but reads only one."""
+
+        def writes(cut: Cut) -> bool:
+            first, last = int(cut.stacked), len(cut.parts) - 1
+            return cut.axis == {"weight": first, "kernel": last}.get(self.names[cut.leaf], -1)
+
+        options = {}
+        for name, cuts in self.sets.items():
+            named = [cut for cut in cuts if cut.leaf in self.inputs]
+            fitting = [cut for cut in named if self._layout(cut)]
+            if len(named) == 1 and not fitting:
+                shape = jnp.shape(self.leaves[named[0].leaf])
+                raise ValueError(
+                    f"the H of {name!r} does not fit the inputs of its kernel, {shape}"
+                )
+            options[name] = [cut for cut in fitting if not writes(cut)] or fitting
+        for _ in options:
+            taken = {cuts[0].leaf for cuts in options.values() if len(cuts) == 1}
+            for name, cuts in options.items():
+                options[name] = [cut for cut in cuts if cut.leaf not in taken] or cuts
+        for name, cuts in options.items():
+            if len(cuts) != 1:
+                raise ValueError(f"H must name the one kernel that reads {name!r}, not {len(cuts)}")
+        return {name: cuts[0] for name, cuts in options.items()}
+
+    def _readers(self, name: str) -> Iterator[Reader]:
+        """One, or one for each layer of a stack."""
+        cut = self.cuts[name]
+        layout: Any = self._layout(cut)
+        one = cut.layer if cut.stacked else cut
+        groups = one.pattern or Groups(layout.matrix(one.owners)[:, 0])._replace(_names=None)
+        place = self.biases.get(cut.leaf)
+        bias = None if place is None else self.leaves[place]
+        whole = self.inputs[cut.leaf], self.leaves[cut.leaf], bias
+        for layer in range(cut.grid[0]) if cut.stacked else [None]:
+            parts = whole if layer is None else [_layer_of(part, layer) for part in whole]
+            yield _reader(*parts, layout, groups, self.damping)  # type: ignore[call-arg]
+
+    def pruned(self, s: Any, importance: Any) -> Any:
+        if not isinstance(importance, Mapping):
+            raise TypeError("for a model, H, bias and importance must be dicts")
+        counts = self._counts(counted_sets(self.sets, s), s, importance)
+        masks = {}
+        for name, cut in self.cuts.items():
+            layers = enumerate(self._readers(name))
+            found = [reader.pruned(counts.get((name, layer))) for layer, reader in layers]
+            kernel, bias, masks[name] = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+            self.leaves[cut.leaf] = kernel if cut.stacked else kernel[0]
+            if (place := self.biases.get(cut.leaf)) is not None:
+                self.leaves[place] = bias if cut.stacked else bias[0]
+        for name, cuts in self.sets.items():
+            if cuts[0].pattern is None:
+                rescale(self.leaves, cuts, masks[name].ravel())
+        return self.structure.unflatten(self.leaves)
+
+    def _counts(self, sets: dict[str, Set], s: Any, importance: Any) -> dict[tuple[str, int], Any]:
+        """By set and layer. One budget keeps the groups that are dearest to drop."""
+        readers = {(name, k): each for name in sets for k, each in enumerate(self._readers(name))}
+        if isinstance(s, Mapping) or len(readers) < 2:
+            counts = for_each(s, "s", sets)
+            return {key: counts[key[0]] for key in readers}
+        unnamed = {name: 1.0 for name, cuts in sets.items() if cuts.key not in importance}
+        factors = for_each(unnamed | dict(importance), "importance", sets)
         for factor in factors.values():
             check_range(factor, "importance", "(0, inf)")
-        s = _shared_out(s, {name: partial(checked, name) for name in sets}, factors)
-    masks = {}
-    for name, count in for_each(s, "s", sets).items():
-        layer, kernel, own = checked(name)
-        kernel, own, masks[name] = _applied(layer, count, kernel, own)
-        ((leaf, axis, _),) = readers[name]
-        leaves[leaf] = jnp.moveaxis(kernel, 0, axis)
-        if own is not None:
-            leaves[biases[leaf]] = own
-    for name, cuts in sets.items():
-        rescale(leaves, cuts, masks[name])
-    return jax.tree.unflatten(structure, leaves)
+        sizes = [reader.groups.count for reader in readers.values()]  # type: ignore[union-attr]
+        count = count_of(s, sum(sizes))
+        costs = [
+            jnp.full(size, np.inf) if reader.is_unseen else factors[name] * reader.costs()
+            for size, ((name, _), reader) in zip(sizes, readers.items(), strict=True)
+        ]
+        limits = jnp.finfo(costs[0].dtype)
+        spared = top(jnp.concatenate(costs).clip(limits.tiny, limits.max), count)
+        parts = jnp.split(spared, np.cumsum(sizes)[:-1])
+        return {key: part.sum() for key, part in zip(readers, parts, strict=True)}
 
 
-def _shared_out(s: Any, layers: dict[str, Any], factors: dict[str, Any]) -> dict[str, Array]:
-    """How many of the s dearest drops fall to each layer. One layer is in memory at a time."""
-    s = as_count(s, "s")
-    total = sum(layer()[0].groups.count for layer in layers.values())
-    enforce([((s >= 0) & (s <= total), f"s must lie between 0 and the number of groups, {total}")])
-    costs = [
-        factors[k] * jitted(_costs, layer()[0], outermost=False) for k, layer in layers.items()
-    ]
-    spared = top(jnp.maximum(jnp.concatenate(costs), jnp.finfo(costs[0].dtype).tiny), s)
-    ends = np.cumsum([len(part) for part in costs])[:-1]
-    return {name: part.sum() for name, part in zip(layers, jnp.split(spared, ends), strict=True)}
+def _layer_of(stack: Any, layer: int) -> Any:
+    return stack[layer] if isinstance(stack, list) else jax.tree.map(lambda v: v[layer], stack)

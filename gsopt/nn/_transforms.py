@@ -3,7 +3,7 @@
 The proximal ones take gradients, and replace the optimizer. The others take its updates.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +13,21 @@ import optax
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.inputs._checks import as_count, check_range, enforce, is_traced
-from gsopt.inputs._slices import Cut, find_cuts
+from gsopt.inputs._checks import check_range, is_traced
+from gsopt.inputs._cuts import Cut
+from gsopt.inputs._slices import Set, find_cuts
 from gsopt.linalg._numerics import divide
-from gsopt.linalg._ranking import top
+from gsopt.nn._counts import spared
 from gsopt.nn._slices import for_each, group_norms, rescale, totals, widened
 from gsopt.penalties._base import NOT_RADIAL, Penalty
 from gsopt.runtime._meshes import on_any_mesh
 
-Sets = dict[str, list[Cut]]
+Sets = dict[str, Set]
+
+#: In the contest of `homotopy`, what every group loses: this many mean updates, and at most this
+#: share of the weakest of the s largest.
+TOLL = 1.2
+CLOSEST = 0.9
 
 
 class State(NamedTuple):
@@ -81,6 +87,8 @@ def _stepped(params: list[Array], updates: Any, factor: Any = 1) -> list[Array]:
 def _prox(leaves: list[Array], cuts: list[Cut], penalty: Any, steps: Any) -> None:
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be like gsopt.penalties.GroupLasso(lam), not {penalty!r}")
+    if cuts[0].pattern is not None:
+        raise ValueError("a penalty cannot hold NofM; use nn.project or nn.homotopy")
     norms = group_norms(leaves, cuts)
     singles = Groups(1, len(norms))
     penalty = penalty.for_groups(singles, norms.dtype)
@@ -170,7 +178,7 @@ def proximal_adam(
                 shared = jnp.full_like(shared, shared.mean())  # to compare groups in one metric
             steps[name] = length(shared)
             for cut in cuts:
-                lengths[cut.leaf] = cut.spread(steps[name], params[cut.leaf])
+                lengths[cut.leaf] = cut.spread(steps[name])
         directions = jax.tree.map(jnp.multiply, lengths, jax.tree.leaves(means))
         leaves = _stepped(params, directions, -1 / (1 - b1**count))
         for name, cuts in sets.items():
@@ -180,54 +188,61 @@ def proximal_adam(
     return _transform(groups, init, move)
 
 
-def _spared(norms: dict[str, Array], s: Any, step: Array) -> dict[str, Array]:
-    """The largest groups: within each set if `s` is a dict, and else across all sets."""
-    if isinstance(s, Mapping):
-        counts = for_each(s, "s", norms)
-        return {name: _spared({name: norms[name]}, counts[name], step)[name] for name in norms}
-    joined = jnp.concatenate(list(norms.values()))
-    count = jnp.round(s(step)).astype(jnp.int32) if callable(s) else as_count(s, "s")
-    enforce([((count >= 0) & (count <= len(joined)), f"s must lie between 0 and {len(joined)}")])
-    ends = np.cumsum([len(part) for part in norms.values()])[:-1]
-    return dict(zip(norms, jnp.split(top(joined, count), ends), strict=True))
+def _pruner(
+    groups: Any, s: Any, strength: Callable[[Array], Any], contest: Any = None
+) -> optax.GradientTransformation:
+    """After the update, shrink all but the s largest groups; a strength of 1 zeroes them.
 
-
-def _pruner(groups: Any, s: Any, strength: Callable[[Array], Any]) -> optax.GradientTransformation:
-    """After the update, shrink all but the s largest groups; a strength of 1 zeroes them."""
+    For the first `contest` updates, all groups also lose a little more than a mean update, but
+    never so much that one of the s largest would vanish.
+    """
 
     def move(updates: Any, params: list[Array], sets: Sets, state: State) -> Any:
         leaves = _stepped(params, updates)
         norms = {name: group_norms(leaves, cuts) for name, cuts in sets.items()}
-        for name, spared in _spared(norms, s, state.step).items():
-            threshold = strength(state.step) * norms[name].max()
-            rescale(
-                leaves,
-                sets[name],
-                jnp.where(spared, 1, divide(jnp.maximum(norms[name] - threshold, 0), norms[name])),
-            )
+        for name, largest in spared(norms, sets, s, state.step).items():
+            threshold = jnp.where(largest, 0, strength(state.step) * norms[name].max())
+            if contest is not None and sets[name][0].pattern is None:
+                toll = TOLL * group_norms(jax.tree.leaves(updates), sets[name]).mean()
+                rival = jnp.where(largest, 0, norms[name]).max()
+                weakest = jnp.where(largest, norms[name], jnp.inf).min()
+                toll = jnp.minimum(toll, jnp.minimum(rival, CLOSEST * weakest))
+                threshold = jnp.maximum(threshold, toll * (state.step < contest))
+            shrunk = divide(jnp.maximum(norms[name] - threshold, 0), norms[name])
+            rescale(leaves, sets[name], jnp.where(threshold == 0, 1, shrunk))
         return leaves, ()
 
     return _transform(groups, lambda params: (), move)
 
 
-def project(groups: Any, s: Any) -> optax.GradientTransformation:
+def project(groups: Any, s: Any = None) -> optax.GradientTransformation:
     """After each update, keep only the `s` groups of largest norm.
 
     Args:
         groups: As for `kept`.
-        s: A number or a schedule, shared by all the sets, or a dict with one for each set.
+        s: A number, a share strictly between 0 and 1, or a schedule of either. It is shared by all
+            the sets, unless it is a dict with one for each. `NofM` needs none.
     """
     return _pruner(groups, s, lambda step: 1)
 
 
 def homotopy(
-    groups: Any, s: Any, steps: int, *, start: float = 1e-4
+    groups: Any, s: Any = None, steps: int | None = None, *, start: float = 1e-4
 ) -> optax.GradientTransformation:
     """Prune as HIWT does: spare the `s` largest groups, and shrink the others ever harder.
 
     The threshold grows geometrically from `start` times the largest group norm. From update number
     `steps` on, at most s groups are nonzero. `groups` and `s` are as for `project`.
+
+    For the first half of the steps no group is spared altogether, and only those with a steady
+    gradient grow. Otherwise the ones that start largest would win, by fitting noise.
     """
+    if steps is None:
+        raise TypeError("homotopy needs steps, the updates over which it prunes")
     _check(steps, "steps", "[1, inf)", whole=True)
     _check(start, "start", "(0, 1]")
-    return _pruner(groups, s, lambda step: start ** (jnp.maximum(steps - 1 - step, 0) / steps))
+
+    def strength(step: Array) -> Array:
+        return start ** (jnp.maximum(steps - 1 - step, 0) / steps)
+
+    return _pruner(groups, s, strength, steps // 2)

@@ -114,12 +114,11 @@ class Unknowns(NamedTuple):
             for cut in cuts:
                 if cut.leaf in owners or cut.leaf not in self.unknown:
                     raise ValueError(f"the leaves of {name!r} must be floats, and in no other set")
-                shape = self.leaves[cut.leaf].shape
-                along = np.arange(shape[cut.axis]) // cut.size
-                along = along.reshape(-1, *(1,) * (len(shape) - cut.axis - 1))
-                entries = np.broadcast_to(len(labels) + along, shape).ravel()
+                if cut.pattern is not None:
+                    raise ValueError("a solve takes no NofM; use nn.project or nn.prune")
+                entries = len(labels) + cut.owners.ravel()
                 owners[cut.leaf] = entries.repeat(_width(self.leaves[cut.leaf]))
-            labels += [f"{name}/{number}" for number in range(along.max() + 1)]
+            labels += [f"{name}/{number}" for number in range(cuts[0].count)]
         named = len(labels)
         largest = np.bincount(np.concatenate(list(owners.values()))).max()
         for place in self.unknown:

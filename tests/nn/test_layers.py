@@ -1,3 +1,4 @@
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,8 @@ import optax
 import pytest
 from flax import nnx
 
+import gsopt
+from experiments.benchmarks.functions import small_net
 from gsopt import nn, penalties
 from tests.support import assert_lowers, error, instance
 
@@ -109,3 +112,65 @@ def test_an_equinox_model_trains():
         history.append(loss)
     assert history[-1] < 0.2 * history[0]
     assert (model.dictionary != dictionary).any()
+
+
+def test_keep_top_agrees_with_project_on_ties_extremes_and_a_traced_s():
+    x = np.float32(RNG.integers(-2, 3, (6, 300)) * np.array([[1], [1e30], [1e-30], [1], [1], [0]]))
+    expected = np.stack([gsopt.project(row, 3, 7) for row in x])
+    norms = np.sort(np.linalg.norm(np.float64(expected).reshape(6, -1, 3), axis=2))
+    for kept in (nn.keep_top(x, 3, 7), jax.jit(lambda s: nn.keep_top(x, 3, s))(7)):
+        found = np.sort(np.linalg.norm(np.float64(kept).reshape(6, -1, 3), axis=2))
+        np.testing.assert_allclose(found, norms, rtol=1e-6)
+    assert nn.keep_top(np.ones(200), 2, 0.02).tolist() == [1] * 4 + [0] * 196
+    assert np.isnan(nn.keep_top([1, 2, np.nan, 0], 2, 1)[2])
+    assert np.isnan(nn.shrink([1, 2, np.nan, 0], 2, 0.1)[2])
+
+
+def test_a_pooled_batch_shares_its_budget():
+    x = np.float32(RNG.normal(size=(4, 5, 12)) * np.arange(1, 6)[:, None])
+    norms = np.linalg.norm(x.reshape(4, 5, 6, 2), axis=3)
+    expected = x * (norms >= np.sort(norms.ravel())[-40]).repeat(2, 2)
+    assert np.array_equal(nn.keep_top(x, 2, 2, pooled=True), expected)
+
+
+def test_pursuit_is_the_greedy_one_of_numpy_in_any_units():
+    labels = RNG.permutation(np.arange(40) % 13)
+    dictionary = np.float32(A * RNG.uniform(0.01, 100, 40))
+    dictionary[:, labels == 0] = dictionary[:, labels == 0][:, :1]
+    signals = np.float32(RNG.normal(size=(8, 24)))
+
+    def left(signal, columns):
+        return signal - dictionary[:, columns] @ np.linalg.lstsq(dictionary[:, columns], signal)[0]
+
+    for signal, code in zip(signals, nn.sparse_code(signals, dictionary, labels, s=3), strict=True):
+        chosen, residual = [], signal
+        for _ in range(3):
+            chosen.append(np.argmin([np.sum(left(residual, labels == g) ** 2) for g in range(13)]))
+            residual = left(signal, np.isin(labels, chosen))
+        assert set(labels[code != 0]) == set(chosen)
+        np.testing.assert_allclose(signal - dictionary @ code, residual, atol=1e-3)
+
+
+def test_pursuit_has_the_derivatives_of_the_full_search():
+    def gradients(**options):
+        def score(signals, A):
+            return jnp.sin(nn.sparse_code(signals, A, 4, s=2, **options)).sum()
+
+        return jax.grad(score, (0, 1))(B[None], A)
+
+    chex.assert_trees_all_close(gradients(), gradients(method=gsopt.solvers.HIWT()), atol=1e-3)
+    assert np.isnan(nn.sparse_code(np.stack([B, B * np.nan]), A, 4, s=2)).any(1).tolist() == [0, 1]
+    assert_lowers(lambda signals: nn.sparse_code(signals, A, 4, s=2), B[None])
+
+
+def test_homotopy_finds_the_inputs_of_a_net_at_its_defaults():
+    for seed in (0, 1):
+        net = small_net(seed)
+        optimizer = optax.chain(optax.adam(0.02), nn.homotopy(net.groups, 5, 1000))
+
+        def step(carry, _, net=net, optimizer=optimizer):
+            updates, state = optimizer.update(jax.grad(net.loss)(carry[0]), carry[1], carry[0])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        params = jax.lax.scan(step, (net.x0, optimizer.init(net.x0)), length=1200)[0][0]
+        assert (nn.kept(params, net.groups)["W"] & net.truth).sum() >= 4

@@ -99,7 +99,7 @@ def test_the_bias_is_refitted():
 
 def test_damping_adds_to_the_diagonal():
     inputs, W = layer(12)
-    H = second(inputs) + 0.01 * np.mean(inputs**2) * np.eye(12)
+    H = second(inputs) + 0.01 * np.diag(np.mean(inputs**2, 0))
     chex.assert_trees_all_close(
         nn.prune(nn.moments(inputs), W, 1, 5), nn.prune(H, W, 1, 5), atol=1e-4
     )

@@ -99,16 +99,14 @@ def batches(rows: Any) -> Iterator[Any]:
     return (rows[start : start + BATCH] for start in range(0, len(rows), BATCH))
 
 
-def _normed(layer: Params, x: Array) -> Array:
+def normed(layer: Params, x: Array) -> Array:
     return jax.nn.standardize(x, epsilon=1e-5) * layer["kernel"] + layer["bias"]
 
 
 @jax.jit
 def heads(block: Params, x: Array) -> Array:
     """What the heads hand to the layer `merge`."""
-    qkv = (
-        jnp.tensordot(_normed(block["first"], x), block["qkv"]["kernel"], 1) + block["qkv"]["bias"]
-    )
+    qkv = jnp.tensordot(normed(block["first"], x), block["qkv"]["kernel"], 1) + block["qkv"]["bias"]
     queries, keys, values = qkv.transpose(2, 0, 3, 1, 4)
     scores = queries @ keys.mT / keys.shape[-1] ** 0.5
     chances = jax.nn.softmax(jnp.where(np.tri(x.shape[1], dtype=bool), scores, -np.inf))
@@ -118,7 +116,7 @@ def heads(block: Params, x: Array) -> Array:
 @jax.jit
 def neurons(block: Params, x: Array) -> Array:
     """What the neurons hand to the layer `down`."""
-    return jax.nn.gelu(_normed(block["second"], x) @ block["up"]["kernel"] + block["up"]["bias"])
+    return jax.nn.gelu(normed(block["second"], x) @ block["up"]["kernel"] + block["up"]["bias"])
 
 
 class Half(NamedTuple):
@@ -158,7 +156,7 @@ def logits(params: Params, tokens: Any) -> Array:
     for block in params["blocks"]:
         for half in HALVES.values():
             x = half(block, x)
-    return _normed(params["last"], x) @ params["words"].T
+    return normed(params["last"], x) @ params["words"].T
 
 
 @jax.jit

@@ -11,10 +11,10 @@ from gsopt.linalg._numerics import divide, dot
 from gsopt.nn._counts import in_pattern
 
 #: For inputs of unit size. A low rho lets the pattern change, and a high one settles it.
-RHOS = 0.1, 0.4, 1.6
-STEPS = 6  # for each rho
+RHOS = 0.1, 0.2, 0.4, 0.8
+STEPS = 8  # for each rho
 REFIT_STEPS = 4
-RELAXATION = 1.6
+RELAXATION = 1.2
 
 
 def patterned(H: Array, W: Array, pattern: NofM) -> Array:

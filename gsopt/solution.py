@@ -85,6 +85,8 @@ class Solution(Pytree):
         history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
         std, noise: From `recover`: the posterior standard deviation of each coefficient, and
             the standard deviation of the noise in an entry of b.
+        bound: From `best_subset`: no s groups have a lower objective. It is -inf where nothing is
+            proven, and None for the other problems.
     """
 
     x: Array
@@ -99,6 +101,9 @@ class Solution(Pytree):
     std: Array | None = None
     noise: Array | None = None
     _record: Record | None = None
+    bound: Array | None = None
+    #: With `Overlapping` groups, the norm of each group's part of x.
+    _norms: Array | None = None
 
     @property
     def info(self) -> dict[str, Any]:
@@ -152,3 +157,8 @@ def continued(first: Solution, second: Solution) -> Solution:
     entries[:MAX_STAGES] += np.asarray(first._record.entries)[:MAX_STAGES]
     steps = jax.device_put(np.asarray(first.steps) + np.asarray(second.steps))
     return second._replace(steps=steps, _record=Record(first._record.names, entries))
+
+
+def norms_of_parts(solution: Solution) -> Any:
+    """Each group's, if the groups overlap."""
+    return solution._norms

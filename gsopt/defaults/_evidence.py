@@ -27,6 +27,7 @@ class Best(NamedTuple):
     point: Point
     objective: Array  # the largest float, until a stage has run
     support: Array
+    bound: Array
     by_likelihood: Any = NO
 
 
@@ -36,14 +37,15 @@ class SubsetCascade(Cascade):
     def nothing(self, problem: Problem) -> tuple[Best, Any]:
         origin = problem.origin()
         never = jnp.full_like(origin.value, jnp.finfo(origin.x.dtype).max)
-        return Best(origin, never, jnp.zeros_like(problem.live)), problem.trivial
+        return Best(origin, never, jnp.zeros_like(problem.live), never - jnp.inf), problem.trivial
 
     def resumed(self, problem: Problem, best: Best) -> Problem:
         return problem._replace(start=best.point)
 
     @staticmethod
     def answer_of(task: Task, run: Run) -> Candidate:
-        return task.solver._propose(task.problem, run.state)
+        found = task.solver._propose(task.problem, run.state)
+        return found._replace(bound=jnp.asarray(found.bound, found.x.dtype))
 
     @staticmethod
     def judged(problem: Problem, best: Best, answer: Candidate) -> Verdict:
@@ -60,8 +62,9 @@ class SubsetCascade(Cascade):
         better = (point.value < best.objective) | near & candidate.likelier
         past_ranking = _past_ranking(problem, point, candidate)
         clear = candidate.clear | past_ranking | _stands_apart(problem, point, candidate)
-        found = Best(point, point.value, candidate.support, candidate.likelier | past_ranking)
-        best = select(better, found, best)
+        by_likelihood = candidate.likelier | past_ranking
+        found = Best(point, point.value, candidate.support, best.bound, by_likelihood)
+        best = select(better, found, best)._replace(bound=jnp.maximum(best.bound, answer.bound))
         sure = (better | same) & clear | candidate.final
         full = best.support.sum() >= jnp.minimum(problem.s, problem.live.sum())
         sound = full | (subset_residual(problem, best.point, problem.s) <= problem.tol)
@@ -71,7 +74,7 @@ class SubsetCascade(Cascade):
         optimality = subset_residual(problem, state.point, problem.s)
         if self.stages[0].tentative:
             optimality = jnp.where(state.sound, optimality, jnp.inf)
-        return Result(state.point, optimality, record=self.record(state))
+        return Result(state.point, optimality, record=self.record(state), bound=state.best.bound)
 
 
 def _stands_apart(problem: Problem, point: Point, candidate: Candidate) -> Array:

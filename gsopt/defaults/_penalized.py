@@ -2,10 +2,12 @@
 
 import math
 
+from gsopt._tree import acts_as
 from gsopt.defaults._table import Row, Setting
 from gsopt.losses._residual import SquaredLoss
 from gsopt.operators._columns import is_real_table, stored_columns
 from gsopt.operators._moments import is_tall
+from gsopt.penalties import GroupL0
 from gsopt.runtime._batch import on_cpu
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.constrained._multipliers import Multipliers
@@ -13,6 +15,9 @@ from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.penalized._continuation import Continuation
 from gsopt.solvers.penalized._hessian import LARGEST_INVERSE, rooms
 from gsopt.solvers.penalized._newton import Newton
+from gsopt.solvers.subset._local import LARGEST_GROUP
+from gsopt.solvers.subset._orthogonal import Orthogonal
+from gsopt.solvers.subset._priced import CAPACITY, PricedSwaps
 
 #: On up to this many entries of A any path takes milliseconds, so the shorter compilation wins.
 TINY = 2**13
@@ -29,7 +34,22 @@ def _inverts(at: Setting) -> bool:
     return convex and table and (is_tall(loss.A) or long)
 
 
+def _has_prices(at: Setting) -> bool:
+    problem = at.problem
+    priced = acts_as(problem.penalty, GroupL0) and problem.penalty.weights is not None
+    room = min(problem.loss.A.shape) + problem.groups.largest_size <= CAPACITY
+    searchable = room and problem.groups.largest_size <= LARGEST_GROUP
+    return priced and not problem.penalty.nonnegative and searchable and Orthogonal.applies(problem)
+
+
 PENALIZED = [
+    Row(
+        PricedSwaps.__name__,
+        "least squares has GroupL0 with a lam or a weight for each group, and a short side of A",
+        "Exact moves weigh what a group gains against its price, however alike its columns are.",
+        applies=_has_prices,
+        solver=lambda at: PricedSwaps(),
+    ),
     Row(
         Newton.__name__,
         "the penalty is convex, the loss is least squares, Huber's, Cox's or a GLM's, and A is a"

@@ -18,6 +18,7 @@ from gsopt.solvers.core._driver import Run, Task
 from gsopt.solvers.core._problem import Belief, Problem, Result
 from gsopt.solvers.subset._amp import has_covariance
 from gsopt.solvers.subset._base import NoiseAware
+from gsopt.solvers.subset._marginal import RANK, Marginal
 from gsopt.solvers.subset._models import BlindAMP, LearnedPrior, Model
 from gsopt.solvers.subset._packing import CAPACITIES
 from gsopt.solvers.subset._stepwise import FULLEST, Selected, Stepwise
@@ -25,6 +26,7 @@ from gsopt.solvers.subset._stepwise import FULLEST, Selected, Stepwise
 #: SBL writes A out, so it is left out beyond so many entries, or so many rows and columns.
 MOST_ENTRIES = 2**27
 LONGEST_SIDE = 8192
+MARGINAL_SIDE = 1024
 PRICE = 3.0  # of a group, in the model that expects few
 STEPWISE_COLUMNS = 512
 #: From this `Selected.strength` on, the tested support and its noise are the ones to report.
@@ -55,7 +57,7 @@ class RecoveryCascade(Cascade):
 
     @staticmethod
     def answer_of(task: Task, run: Run) -> Best:
-        solver = typing.cast(BlindAMP | LearnedPrior | Stepwise, task.solver)
+        solver = typing.cast(BlindAMP | LearnedPrior | Marginal | Stepwise, task.solver)
         nothing = _nothing(task.problem)
         if not isinstance(solver, Stepwise):
             return nothing._replace(model=solver.model(task.problem, run.state))
@@ -134,6 +136,13 @@ def _tests(at: Setting) -> bool:
     return at.traits.orthogonal and _writes_out(at)
 
 
+def _weighs_sizes(at: Setting) -> bool:
+    traits = at.traits
+    side = min(traits.rows, traits.columns)
+    small = side <= MARGINAL_SIDE and side * traits.groups * RANK <= MOST_ENTRIES // 4
+    return _tests(at) and small and traits.width == 1 and not traits.equal
+
+
 def _stepwise(at: Setting) -> Stepwise:
     needed = min(FULLEST * at.traits.rows + at.traits.largest, STEPWISE_COLUMNS)
     capacity = next(capacity for capacity in CAPACITIES if capacity >= needed)
@@ -160,6 +169,14 @@ STAGES = [
         "It learns how the entries of a group vary together.",
         applies=lambda at: _passes(at) and has_covariance(at.problem.groups),
         solver=lambda at: BlindAMP(covariance=True)._replace(noise=at.method.noise),
+    ),
+    Row(
+        "marginal likelihood",
+        "the groups differ in size, there is one real b, and a side of A is at most 1,024",
+        "A group pays for its rank, so that large ones do not win by fitting noise.",
+        applies=_weighs_sizes,
+        solver=lambda at: Marginal(centred=at.method.centred)._replace(noise=at.method.noise),
+        step_cost=lambda at: at.traits.factorisation,
     ),
     Row(
         "stepwise tests",

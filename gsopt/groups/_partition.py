@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from gsopt._tree import Pytree, static
 from gsopt.inputs._checks import as_array, as_count, float_dtype, is_traced, like
-from gsopt.inputs._labels import check_cover, read_index_lists, read_partition
+from gsopt.inputs._labels import read_partition
 from gsopt.inputs._names import in_order, index_of
 from gsopt.linalg._numerics import divide, power, squared
 
@@ -54,8 +54,8 @@ class Groups(Pytree):
             vars(self)["_series"] = groups.copy()
         if isinstance(groups, Groups):
             vars(self).update(vars(groups))
-        elif isinstance(groups, Overlapping):
-            raise TypeError("groups must be a partition here; only the solves take Overlapping")
+        elif isinstance(groups, Pytree):
+            raise TypeError(f"groups must be a partition here, not {type(groups).__name__}")
         elif is_traced(groups):
             raise TypeError(
                 "groups cannot be traced; build gsopt.Groups(groups) outside jit and pass that"
@@ -171,30 +171,6 @@ class Groups(Pytree):
         if self._ids is None:
             return chosen.sum(dtype=jnp.int32) * self.largest_size
         return self.expand(chosen).sum(dtype=jnp.int32)
-
-
-class Overlapping(Pytree):
-    """Index lists that may overlap, to pass as `groups`: x is then a sum of one part per group.
-
-    The support is a union of groups, and a penalty applies to the parts (the latent group lasso of
-    Jacob, Obozinski and Vert). A is not copied.
-    """
-
-    _parts: Groups
-    _copies: Any  # for each coefficient of a part, the one of x that it adds to
-    n: int = static()
-
-    def __init__(self, groups: Any) -> None:
-        indices, ids = read_index_lists(groups)
-        n = check_cover(np.unique(indices), None)
-        if len(np.unique(ids * n + indices)) < len(ids):
-            raise ValueError("a group in groups lists an index twice")
-        vars(self).update(_parts=Groups(ids), _copies=indices.astype(np.int32), n=n)
-
-
-def latent_parts(groups: Overlapping) -> tuple[Groups, Any]:
-    """The partition of the copied coefficients, and the coefficient of x that each adds to."""
-    return groups._parts, groups._copies
 
 
 def widened(groups: Groups, width: int) -> Groups:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt.linalg._loops import fori_loop
-from gsopt.linalg._numerics import dot, squared
+from gsopt.linalg._numerics import dot, eps, squared
 
 ENTRYWISE = 16  # the side of the largest matrices that are eliminated one row at a time
 PANEL = 8  # the rows that are eliminated together in larger ones
+GRAM_ULPS = 8  # times the root of its size: the rounding in a Gram matrix of unit columns
 
 Sums = tuple[Array, Array, Array]
 
@@ -37,6 +38,18 @@ def quadratic_forms(systems: Array, floor: Array) -> tuple[Array, Array]:
 
     zero = jnp.zeros(systems.shape[2:], floor.dtype)
     return fori_loop(0, size, eliminate, (systems, zero, zero))[1:]
+
+
+def largest_forms(blocks: Array, sides: Array) -> Array:
+    """At least trace(V^H M^-1 V), for blocks M of a Gram matrix of unit columns that is known only
+    to its rounding. It is vast where M may be singular. Their diagonal is not read."""
+    size = len(blocks)
+    identity = jnp.eye(size, dtype=bool)[..., None]
+    rounding = GRAM_ULPS * size**0.5 * eps(blocks)
+    lowered = jnp.where(identity, 1 - rounding, blocks)
+    floor = jnp.asarray(eps(blocks) ** 3, blocks.real.dtype)
+    forms = quadratic_forms(jnp.concatenate([lowered, sides], 1), floor)[0]
+    return jnp.where(jnp.isnan(forms), jnp.inf, forms * (1 + rounding))
 
 
 def _by_panels(systems: Array, floor: Array) -> tuple[Array, Array]:

@@ -135,7 +135,10 @@ def final_outcome(posed: Posed, run: Run) -> Outcome:
         return outcome
     added = {"loss": constant, "objective": constant if posed.problem.budget is None else 0}
     history = outcome.history and {k: v + added.get(k, 0) for k, v in outcome.history.items()}
-    return outcome._replace(objective=outcome.objective + added["objective"], history=history)
+    objective, bound = jax.tree.map(
+        lambda v: v + added["objective"], (outcome.objective, outcome.bound)
+    )
+    return outcome._replace(objective=objective, history=history, bound=bound)
 
 
 def as_solution(request: Request, outcome: Outcome) -> Solution:
@@ -159,6 +162,8 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
         status=outcome.status,
         lam=jax.tree.map(jnp.copy, outcome.lam),
         history=outcome.history,
+        bound=jax.tree.map(jnp.copy, outcome.bound),
+        _norms=None if request.layout.copies is None else request.groups.norms(outcome.z),
         _record=outcome.record._replace(entries=jnp.copy(outcome.record.entries)),
     )
     if (belief := outcome.belief) is None:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gsopt.groups import Groups, Overlapping
-from gsopt.groups._partition import for_columns, latent_parts
+from gsopt.groups._overlap import latent_parts, on_columns
+from gsopt.groups._partition import for_columns
 from gsopt.inputs._checks import as_finite, float_dtype, like, namespace_of
 from gsopt.inputs._names import index_of
 from gsopt.losses._base import DataTerm, Loss
@@ -86,8 +87,9 @@ def _of_loss(loss: Loss, groups: Any, x0: Any) -> Model:
         if x0.dtype.kind == "c" and not layout.complex:
             raise TypeError("x0 must be real, as x is for this loss")
         x0 = as_finite(x0, "x0", like(x0, dtype))
-    groups, layout = _partition(for_columns(groups, loss._columns), layout)
-    return Model(loss, groups, layout, x0, dtype, loss._columns)
+    columns = loss._columns
+    groups, layout = _partition(for_columns(groups, columns), layout, columns)
+    return Model(loss, groups, layout, x0, dtype, columns)
 
 
 def _of_function(function: Any, groups: Any, x0: Any) -> Model:
@@ -95,15 +97,13 @@ def _of_function(function: Any, groups: Any, x0: Any) -> Model:
     unknowns, groups = Unknowns.of(x0, groups).grouped(for_columns(groups, columns))
     start = unknowns.flat()
     loss = Function.of(lambda flat: function(unknowns.tree(unknowns.shaped(flat))), start)
-    groups, layout = _partition(groups, Layout(None, start.shape, False))
+    groups, layout = _partition(groups, Layout(None, start.shape, False), columns)
     return Model(loss, groups, layout, start, unknowns.dtype, columns, unknowns)
 
 
-def _partition(groups: Any, layout: Layout) -> tuple[Groups, Layout]:
+def _partition(groups: Any, layout: Layout, columns: Any) -> tuple[Groups, Layout]:
     rows = layout.shape[0]
     if not isinstance(groups, Overlapping):
         return Groups(groups, rows), layout
-    if groups.n != rows:
-        raise ValueError(f"groups covers {groups.n} coefficients, but there are {rows}")
-    parts, copies = latent_parts(groups)
+    parts, copies = latent_parts(on_columns(groups, rows, columns))
     return parts, layout._replace(copies=copies)

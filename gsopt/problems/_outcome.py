@@ -26,13 +26,14 @@ class Outcome(NamedTuple):
     history: dict[str, Array] | None
     record: Record
     belief: Belief | None = None
+    bound: Any = None
 
 
 @compiled
 def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     problem, finished = task.problem, run.state.done
     groups, penalty = problem.groups, problem.penalty
-    point, error, lam, infeasible, belief, record = task.solver._result(problem, run.state)
+    point, error, lam, infeasible, belief, record, bound = task.solver._result(problem, run.state)
     objective, free = point.value, groups.expand(problem.metric**-0.5) * (point.x != 0)
     if penalty is not None:
         lam = penalty.lam if lam is None else lam
@@ -60,8 +61,11 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     status = first_that_applies(endings, jnp.int32(Status.STALLED))
     history = run.history and run.history.entries
     record = record or Record.of_one(task.solver._title)
+    if problem.s is not None:
+        bound = jnp.full_like(objective, -jnp.inf) if bound is None else bound
+        bound = jnp.where(finite, jnp.minimum(bound, objective), -jnp.inf)
     return point, Outcome(
-        point.x, objective, lam, error, run.steps, status, history, record, belief
+        point.x, objective, lam, error, run.steps, status, history, record, belief, bound
     )
 
 

@@ -101,4 +101,5 @@ def first_lam(loss: LossLike, groups: GroupsLike, penalty: Penalty) -> Array:
 
 @compiled
 def _first_lam(request: Request) -> Array:
-    return lam_max(pose(request).problem)
+    posed = pose(request)
+    return lam_max(posed.problem, posed.solver)

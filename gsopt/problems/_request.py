@@ -115,7 +115,8 @@ class Request(Pytree):
     def with_outlook(self) -> "Request":
         """With what the host knows for the search for a support, if there is one."""
         if self.penalty is not None:
-            return self
+            priced = acts_as(self.penalty, penalties.GroupL0) and self.penalty.weights is not None
+            return self._replace(outlook=Outlook(self.traits.profile)) if priced else self
         traits = self.traits
         # For a named method, a new s compiles nothing unless room for all columns would be slow.
         roomy = isinstance(self.chosen, solvers.LocalSearch) and traits.columns > ONE_PROGRAM

@@ -22,6 +22,7 @@ from gsopt.solvers.core._descent import group_curvature, largest_lam
 from gsopt.solvers.core._driver import Run, Task, first_leg, leg, solve, start, starting_at
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
+from gsopt.solvers.subset._priced import PricedSwaps
 
 LAM_ULPS = 16  # the first lam lies this far above the one at which a group enters
 
@@ -90,7 +91,7 @@ class LamPath(Series):
         return self._one(problem, max_steps, penalty=penalty, guess=problem.start)
 
     def _grid(self, problem: Problem) -> Array:
-        return self.lams * lam_max(problem) if self.relative else self.lams
+        return self.lams * lam_max(problem, self.method) if self.relative else self.lams
 
     def init(self, problem: Problem) -> SeriesState:
         lams = self._grid(problem)
@@ -129,8 +130,10 @@ def lam_rule(lams: Any) -> Rule:
     return (lams >= 0) & (lams < np.inf), "lams must be finite and not negative"
 
 
-def lam_max(problem: Problem) -> Array:
+def lam_max(problem: Problem, solver: Solver) -> Array:
     """The least lam at which all penalised groups stay zero."""
+    if isinstance(solver, PricedSwaps):
+        return solver.first_lam(problem) * (1 + LAM_ULPS * eps(problem.tol))
     point = problem.null or problem.origin()
     penalty = problem.penalty
     # For a nonconvex penalty it depends on the step, so that must be a realistic one.

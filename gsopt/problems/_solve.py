@@ -14,21 +14,24 @@ import numpy as np
 from gsopt._tree import acts_as
 from gsopt.defaults._penalized import TINY
 from gsopt.defaults._recovery import Recovery
+from gsopt.groups._layouts import narrowed
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.inputs._jaxprs import BLOCKED
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
+from gsopt.problems._crowding import crowding
 from gsopt.problems._derivative import differentiable
 from gsopt.problems._frame import Posed, as_solution, final_outcome, pose
 from gsopt.problems._outcome import Outcome
 from gsopt.problems._padding import padded, unpadded
+from gsopt.problems._proof import check_provable, enumerating, proven
 from gsopt.problems._request import Request
 from gsopt.problems._series import LamPath
 from gsopt.runtime._batch import in_turn, on_cpu
 from gsopt.runtime._meshes import on_any_mesh
 from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted
 from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status, continued
-from gsopt.solvers import Auto
+from gsopt.solvers import Auto, BranchAndBound
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
 
@@ -50,10 +53,20 @@ def unannounced() -> Iterator[None]:
 
 def solve(request: Request, kind: str) -> Solution:
     enforce(request._rules())
-    solution = on_any_mesh(_solved, request.with_outlook())
-    if not is_traced(solution):
+    if isinstance(request.chosen, BranchAndBound):
+        check_provable(request)
+        if is_eager(request):
+            return proven(request, _planned, _announcing.get())
+        request = enumerating(request)
+    solution = _planned(request)
+    if not is_traced(solution) and _announcing.get():
         _warn_unless_converged(solution, kind)
+        _warn_if_crowded(solution, request)
     return solution if request.unknowns is None else request.unknowns.restored(solution)
+
+
+def _planned(request: Request) -> Solution:
+    return on_any_mesh(_solved, request.with_outlook())
 
 
 def _solved(request: Request) -> Solution:
@@ -137,10 +150,19 @@ def _outcome(request: Request) -> Outcome:
 
 def _warn_unless_converged(solution: Solution, kind: str) -> None:
     statuses = np.asarray(solution.status)
-    if statuses.any() and _announcing.get():
+    if statuses.any():
         failed = np.flatnonzero(statuses)
         where = f" at {failed.size} of {statuses.size} points" if statuses.ndim else ""
         reached = np.ravel(np.asarray(solution.optimality))[failed[0]]
         advice = ADVICE[Status(statuses.flat[failed[0]])]
         message = f"{kind} did not converge{where} (optimality {reached:.1e}): {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _warn_if_crowded(solution: Solution, request: Request) -> None:
+    loss: Any = request.loss
+    if request.s is None or request.s.ndim or request.ridge is not None or request.unknowns:
+        return
+    groups = narrowed(request.groups, request.layout.width)
+    if message := crowding(loss.A.shape, loss.b, groups, solution):
+        warnings.warn(message, stacklevel=4)

@@ -8,6 +8,7 @@ from gsopt.solvers.core._solver import Solver, State
 from gsopt.solvers.penalized._inissapl import InISSAPL
 from gsopt.solvers.penalized._irl1 import IRL1
 from gsopt.solvers.penalized._pgm import PGM
+from gsopt.solvers.proof._method import BranchAndBound
 from gsopt.solvers.subset._amp import AMP
 from gsopt.solvers.subset._hiwt import HIWT
 from gsopt.solvers.subset._iwt import IWT
@@ -28,6 +29,7 @@ __all__ = [
     "SPA",
     "VAMP",
     "Auto",
+    "BranchAndBound",
     "InISSAPL",
     "LocalSearch",
     "Problem",

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gsopt._tree import Pytree, static
@@ -86,8 +87,6 @@ class Problem(Pytree):
     history: int = static()
     #: Whether the groups at hand are known to fit the gathered columns, which spares a fallback.
     fits: bool = static(default=False)
-    #: Whether many lams are to be solved.
-    on_path: bool = static(default=False)
     #: Along a path, the last solution.
     guess: Point | None = None
     #: `best_subset`'s restrictions: a bool per group, which `s` here counts too; and the ridge of
@@ -100,6 +99,8 @@ class Problem(Pytree):
     refit_steps: Any = static(default=5000)
     #: The fit of the free groups alone, if there may be any.
     null: Point | None = None
+    #: Whether many lams are to be solved.
+    on_path: bool = static(default=False)
 
     @property
     def forced(self) -> Any:
@@ -186,6 +187,8 @@ class Result(NamedTuple):
     belief: Belief | None = None
     #: From a cascade: what each stage did.
     record: Record | None = None
+    #: From `best_subset`: no s groups have a lower loss.
+    bound: Any = None
 
 
 class Candidate(NamedTuple):
@@ -205,3 +208,5 @@ class Candidate(NamedTuple):
     failed: Any = False
     #: Whether x needs no refit.
     fitted: Any = False
+    #: No support has a lower loss.
+    bound: Any = -np.inf

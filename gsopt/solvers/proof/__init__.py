@@ -1,0 +1,1 @@
+"""Proving a subset best, by branch and bound."""

@@ -1,0 +1,87 @@
+"""Least squares in which each group has a price, by exact moves."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gsopt._tree import select
+from gsopt.linalg._loops import NO
+from gsopt.linalg._numerics import divide, eps
+from gsopt.losses._base import Point
+from gsopt.operators._views import Scaled
+from gsopt.solvers.core._problem import Problem, Result
+from gsopt.solvers.core._solver import Solver
+from gsopt.solvers.subset._packing import take
+from gsopt.solvers.subset._support import Support
+
+#: Columns. A support never needs more than the shorter side of A and one group.
+CAPACITY = 2048
+LOSS_ULPS = 8  # the rounding in a loss, relative to the geometric mean of itself and its scale
+
+
+class _State(NamedTuple):
+    support: Support
+    x: Array
+    objective: Array
+    done: Any = NO
+
+
+class PricedSwaps(Solver):
+    """For `GroupL0`: add a group while one pays, else drop or swap one, until no move does."""
+
+    _step_cost: ClassVar[int] = 100
+
+    def init(self, problem: Problem) -> _State:
+        ranking = problem.groups.norms(problem.start.x) if problem.warm else None
+        support = Support.of(_on_unit_columns(problem), ranking, CAPACITY)
+        return _State(support, problem.start.x, problem.start.value)
+
+    def update(self, problem: Problem, state: _State) -> _State:
+        unit = _on_unit_columns(problem)
+        support = state.support.refitted(unit)
+        prices = _prices(problem)
+        charges = take(prices, support.candidates)
+        value = support.model.value
+        least = LOSS_ULPS * eps(value) * jnp.sqrt(value * problem.loss_scale)
+        addition = support.addition(charges)[0]
+        adding = addition.change < -least
+        swap, drop, *_ = support.exchanges(
+            unit, lambda *_: jnp.asarray(True), 0 * addition.slot, -least, ~adding, charges
+        )
+        move = select(adding, addition, drop.or_better(swap))
+        x = _scale(problem) * support.model.x
+        objective = value + jnp.sum(prices * support.chosen)
+        done = ~(move.change < -least)
+        return _State(select(done, support, support.moved(move)), x, objective, done)
+
+    def first_lam(self, problem: Problem) -> Array:
+        """The least lam at which no group with a price pays, beside the free ones."""
+        unit = _on_unit_columns(problem)
+        weights = _prices(problem.at(jnp.ones_like(problem.tol)))
+        ranking = (unit.live & (weights == 0)).astype(weights.dtype)
+        support = Support.of(unit, ranking, CAPACITY).refitted(unit)
+        gains = jnp.maximum(support.model.factors.gains(), 0)
+        return divide(gains, take(weights * unit.live, support.candidates)).max()
+
+    def _restart(self, problem: Problem, state: Any, guess: Point) -> _State:
+        return state._replace(done=NO)
+
+    def _result(self, problem: Problem, state: _State) -> Result:
+        point = problem.loss.evaluate(state.x)
+        slopes = problem.groups.norms(point.gradient * (point.x != 0))
+        return Result(point, problem.relative(slopes))
+
+
+def _prices(problem: Problem) -> Array:
+    weights = problem.penalty.weights
+    return problem.penalty.lam * jnp.where(weights == jnp.inf, 0, weights)
+
+
+def _scale(problem: Problem) -> Array:
+    return divide(1, jnp.sqrt(problem.energies))
+
+
+def _on_unit_columns(problem: Problem) -> Problem:
+    loss = problem.loss._replace(A=Scaled(problem.loss.A, _scale(problem)))
+    return problem._replace(loss=loss, live=problem.live & (problem.penalty.weights < jnp.inf))

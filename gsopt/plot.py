@@ -5,35 +5,67 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from gsopt.groups import Groups
-from gsopt.solution import Solution
+from gsopt.groups import Groups, Overlapping
+from gsopt.groups._layouts import owners_of
+from gsopt.solution import Solution, norms_of_parts
 
 __all__ = ["cv", "history", "path", "signal"]
 
-MAX_LEGEND = 12
+LABELLED = 10  # groups; the usual cycle has so many colours
 
 
 def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def path(solution: Solution, groups: Any, ax: Any = None) -> Any:
-    """Each group's norm along the result of `gsopt.path`."""
-    if solution.status.ndim != 1:
-        raise ValueError("solution must come from gsopt.path")
-    groups, ax = Groups(groups, solution.x.shape[1]), _axes(ax)
-    norms = np.array([groups.norms(x) for x in solution.x])
+def path(solution: Any, groups: Any = None, ax: Any = None) -> Any:
+    """Each group's norm along the result of `gsopt.path`, or along a CV estimator's own path.
+
+    The first groups to enter get a colour and a label, and the later ones are grey.
+    """
+    if hasattr(solution, "path_"):
+        solution, groups = solution.path_, solution._groups
+    if not isinstance(solution, Solution) or solution.status.ndim != 1 or groups is None:
+        raise ValueError(
+            "solution must come from gsopt.path, with its groups, or be a CV estimator"
+        )
+    norms, labels = _norms_and_labels(solution, groups)
+    ax = _axes(ax)
     across = np.asarray(solution.support.sum(1) if solution.lam is None else solution.lam)
-    order, used = np.argsort(across), np.flatnonzero(norms.any(0))
-    lines = [ax.plot(across[order], norms[order, group])[0] for group in used]
+    order = np.argsort(across if solution.lam is None else -across)
+    across, norms = across[order], norms[order]
+    used = np.flatnonzero(norms.any(0))
+    entries = (norms[:, used] != 0).argmax(0)
+    used = used[np.lexsort((-norms[entries, used], entries))]
+    first, later = used[:LABELLED], used[LABELLED:]
+    rising = np.argsort(across)
+    across, norms = across[rising], norms[rising]
+    drawn = {group: ax.plot(across, norms[:, group], zorder=3)[0] for group in np.sort(first)}
+    lines = [drawn[group] for group in first]
+    for group in later:
+        ax.plot(across, norms[:, group], color="0.75", linewidth=0.7)
     ax.set(xlabel="groups" if solution.lam is None else "lam", ylabel="group norm")
     if solution.lam is not None:
         ax.set_xscale("log" if across.min() > 0 else "linear")
         ax.invert_xaxis()
-    if 0 < len(used) <= MAX_LEGEND:
-        for text in ax.legend(lines, [f" {groups.labels[group]}" for group in used]).get_texts():
+    if lines:
+        title = f"the first {len(first)} of {len(used)} to enter" if len(later) else None
+        names = [f" {labels[group]}" for group in first]
+        for text in ax.legend(lines, names, title=title, fontsize="small").get_texts():
             text.set_parse_math(False)
     return ax
+
+
+def _norms_and_labels(solution: Solution, groups: Any) -> tuple[np.ndarray, list[Any]]:
+    if not isinstance(groups, Overlapping):
+        groups = Groups(groups, solution.x.shape[1])
+        squares = (np.abs(np.asarray(solution.x)) ** 2).reshape(*solution.x.shape[:2], -1).sum(2)
+        sums = [np.bincount(owners_of(groups), row) for row in squares]
+        return np.sqrt(sums), list(groups.labels)
+    if (norms := norms_of_parts(solution)) is None or norms.shape[1] < groups.count:
+        raise ValueError("solution must come from a path with these Overlapping groups")
+    alone = [f"lone column {k}" for k in range(norms.shape[1] - groups.count)]
+    return np.asarray(norms), [*groups.labels, *alone]
 
 
 def cv(model: Any, ax: Any = None) -> Any:

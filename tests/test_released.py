@@ -40,7 +40,9 @@ def test_released_calls_still_bind_as_they_did(module):
         if not isinstance(before, list):  # an attribute, with its value if it is a status
             assert before is None or found == before, name
             continue
-        now = parameters(found)
+        # An argument that has gained a default binds as it did.
+        required = [p[0] for p in before if p[2] is None]
+        now = [[*p[:2], None if p[0] in required else p[2]] for p in parameters(found)]
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert now[: len(positional)] == positional, name
         assert not [p for p in before if p not in now], name

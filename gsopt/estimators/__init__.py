@@ -15,6 +15,7 @@ from gsopt.estimators._models import (
     GroupSparseRegressorCV,
 )
 from gsopt.estimators._representation import SparseRepresentationClassifier
+from gsopt.estimators._stability import StabilitySelection
 
 __all__ = [
     "GroupSparseClassifier",
@@ -24,5 +25,6 @@ __all__ = [
     "GroupSparseRegressor",
     "GroupSparseRegressorCV",
     "SparseRepresentationClassifier",
+    "StabilitySelection",
     "groups_from",
 ]

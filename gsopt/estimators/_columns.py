@@ -11,14 +11,17 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from gsopt.groups import Groups
+from gsopt.groups import Groups, Overlapping
+from gsopt.groups._overlap import on_columns
 from gsopt.groups._partition import for_columns
 from gsopt.inputs._checks import hint
 from gsopt.inputs._names import columns_of, find, is_numbering
 
 
-def read_groups(given: Any, n: int, columns: list[Any] | None) -> Groups:
-    """The partition, with each group's name as its label. `columns` holds their names, if any."""
+def read_groups(given: Any, n: int, columns: list[Any] | None) -> Groups | Overlapping:
+    """The groups, with each group's name as its label. `columns` holds their names, if any."""
+    if isinstance(given, Overlapping):
+        return on_columns(given, n, columns)
     named = columns is not None and not is_numbering(columns)
     names = list(columns or range(n))
     places = {name: place for place, name in enumerate(names)} if named else {}
@@ -50,7 +53,9 @@ def read_groups(given: Any, n: int, columns: list[Any] | None) -> Groups:
     lists = [[place_of(column) for column in part] for part in parts]
     uses = Counter(place for members in lists for place in members)
     if shared := [names[place] for place in range(n) if uses[place] > 1]:
-        raise ValueError(f"column {shared[0]!r} is in two groups; repeat the column in X instead")
+        raise ValueError(
+            f"column {shared[0]!r} is in two groups; to model that, pass gsopt.Overlapping(groups)"
+        )
     alone = {names[k] if places else f"x{k}": [k] for k in range(n) if not uses[k]}
     if twins := [name for name in alone if name in given]:
         raise ValueError(

@@ -14,8 +14,9 @@ from gsopt.estimators._frames import (
     is_frame,
     read_columns,
 )
-from gsopt.groups import Groups
+from gsopt.groups import Groups, Overlapping
 from gsopt.groups._layouts import owners_of
+from gsopt.groups._overlap import members_of, with_labels
 
 MAX_LEVELS = 1000
 
@@ -54,7 +55,11 @@ class Factors(NamedTuple):
             for level in self.shares.get(place, [None])
         ]
 
-    def widened(self, groups: Groups) -> Groups:
+    def widened(self, groups: Groups | Overlapping) -> Groups | Overlapping:
+        if isinstance(groups, Overlapping):
+            sources = self.sources
+            lists = [np.flatnonzero(np.isin(sources, members)) for members in members_of(groups)]
+            return with_labels(Overlapping(lists), groups.labels)
         owners = owners_of(groups)[self.sources]
         return Groups(owners)._replace(_names=groups.labels)
 

@@ -39,6 +39,10 @@ class _RowByRow(Linear):
         terms = [self._terms(with_offset(one, offset), b) for one in scores]
         return np.average(terms, 1, held[rows])
 
+    def _mean_loss(self, table: Any, sample: Sample, scores: np.ndarray) -> float:
+        terms = self._terms(with_offset(scores, sample.extras.get("offset")), table.b)
+        return float(np.average(np.where(sample.weights > 0, terms, 0), 0, sample.weights))
+
 
 @parameters
 class Regression(RegressorMixin, _RowByRow):

@@ -10,7 +10,8 @@ from sklearn import exceptions
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from gsopt import solution
-from gsopt.groups import Groups
+from gsopt.groups import Groups, Overlapping
+from gsopt.groups._overlap import latent_parts
 from gsopt.operators import as_operator
 from gsopt.operators._views import Scaled
 from gsopt.problems import best_subset, path, penalized
@@ -30,12 +31,17 @@ class Table(NamedTuple):
 
     X: Any
     b: np.ndarray
-    groups: Groups
+    groups: Groups | Overlapping
     kind: Any  # of loss
     penalty: Any
     intercept: bool
     standardize: bool
     options: dict[str, Any]  # of the solve
+
+    @property
+    def parts(self) -> Groups:
+        """A partition with the groups' labels and sizes."""
+        return latent_parts(self.groups)[0]
 
     def scale(self, weights: np.ndarray) -> np.ndarray | None:
         """The factor that gives each column unit variance, if that is wanted."""

@@ -1,10 +1,12 @@
 """What all linear models share: reading the table, fitting it, and reporting the fit."""
 
 import dataclasses
+import itertools
 import traceback
 import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, NamedTuple, Self, cast, dataclass_transform
 
 import jax
@@ -21,13 +23,16 @@ from gsopt.estimators import _folds
 from gsopt.estimators._columns import as_fitted, groups_from, inputs_behind, read_groups
 from gsopt.estimators._factors import Factors
 from gsopt.estimators._frames import DATE, DURATION, is_frame, selected
+from gsopt.estimators._report import as_frame, coefficient_table, library_of, losses_without
 from gsopt.groups import Groups
 from gsopt.groups._layouts import owners_of
+from gsopt.groups._overlap import latent_parts, members_of
 from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import as_count, check_choice, check_flag, enforce
 from gsopt.inputs._names import by_row, columns_of
 from gsopt.penalties import GroupLasso
 from gsopt.penalties._base import Penalty
+from gsopt.problems._crowding import crowding
 from gsopt.problems._restrictions import group_mask
 from gsopt.runtime._shapes import MAX_PADDED
 
@@ -94,6 +99,18 @@ class Linear(SelectorMixin, BaseEstimator):
         return self
 
     def _fit(self, X: Any, y: Any, weights: Any, params: dict[str, Any], **extras: Any) -> Self:
+        table, s, sample = self._prepared(X, y, weights, params, **extras)
+        with _folds.precision_for(table.X):
+            fit = self._solve(table, s, sample)
+            self._adopt(fit, table.groups, sample.y)
+            mean_loss = partial(self._mean_loss, table, sample)
+            self._dropped = losses_without(table.X, sample.weights, fit, self._members, mean_loss)
+        return self
+
+    def _prepared(
+        self, X: Any, y: Any, weights: Any, params: dict[str, Any], **extras: Any
+    ) -> tuple[_folds.Table, Any, Sample]:
+        """The table, the count of groups if there is one, and the rest of the data."""
         check_flag(self.fit_intercept, "fit_intercept")
         check_flag(self.standardize, "standardize")
         check_choice(self.group_weights, "group_weights", (None, "sqrt"))
@@ -109,7 +126,9 @@ class Linear(SelectorMixin, BaseEstimator):
             for named in (extras, params)
         )
         given_y = y
+        self._library = library_of(X)
         X, y, groups = self._read(X, self._outcomes(y))
+        parts = latent_parts(groups)[0]
         self._check_finite(X)
         extras = {name: np.asarray(value) for name, value in extras.items() if value is not None}
         self._needs_offset = "offset" in extras
@@ -121,17 +140,18 @@ class Linear(SelectorMixin, BaseEstimator):
         s = self.s
         if s is not None and not isinstance(s, _Criterion):
             s = as_count(s, "s", ndim=self._counts_ndim)
-            enforce([count_rule(s, groups)])
-        always = None if self.always is None else group_mask(self.always, groups)
-        penalty = self._weighted_penalty(groups, always) if s is None else None
+            enforce([count_rule(s, parts)])
+        always = None if self.always is None else group_mask(self.always, parts)
+        penalty = self._weighted_penalty(parts, always) if s is None else None
         if sparse.issparse(X) and X.shape[0] * X.shape[1] <= MAX_PADDED:
             X = X.toarray()  # so that it shares the programs of dense tables
         options = {"method": self.method, "tol": self.tol, "max_steps": self.max_steps}
         options |= {} if penalty else {"always": always}
         model = loss, penalty, self.fit_intercept, self.standardize, options
-        with _folds.precision_for(X):
-            fit = self._solve(_folds.Table(X, b.astype(X.dtype), groups, *model), s, sample)
-        return self._adopt(fit, groups, y)
+        return _folds.Table(X, b.astype(X.dtype), groups, *model), s, sample
+
+    def _forced(self, table: _folds.Table) -> np.ndarray:
+        return group_mask([] if self.always is None else self.always, table.parts)
 
     def _check_finite(self, table: Any) -> None:
         entries = table.tocoo().data if sparse.issparse(table) else table
@@ -168,7 +188,7 @@ class Linear(SelectorMixin, BaseEstimator):
             weights = weights * np.sqrt(np.bincount(owners_of(groups)))
         return penalty._replace(weights=weights if always is None else np.where(always, 0, weights))
 
-    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Groups]:
+    def _read(self, X: Any, y: Any) -> tuple[Any, np.ndarray, Any]:
         """The table to fit, with its factors encoded, or as a transformer in `groups` makes it."""
         options = UNCHECKED | {"multi_output": self._takes_columns()}
         self._columns, self._factors = columns_of(X), None
@@ -193,18 +213,27 @@ class Linear(SelectorMixin, BaseEstimator):
     def _solve(self, table: _folds.Table, s: Any, sample: Sample) -> Any:
         fit = jax.tree.map(lambda field: field[0], table.fit(sample.weights[None], s))
         _folds.warn_unconverged(fit.status, "the fit")
+        if s is not None and (message := crowding(table.X.shape, table.b, table.parts, fit)):
+            warnings.warn(message, stacklevel=4)
         return fit
 
-    def _adopt(self, fit: Any, groups: Groups, y: np.ndarray) -> Self:
+    def _adopt(self, fit: Any, groups: Any, y: np.ndarray) -> Self:
         self.coef_, self.intercept_ = fit.x.T.copy(), fit.intercept.copy()[()]
         if self._has_outputs(y):
             self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        support, names = fit.support, list(groups.labels)
-        self.group_names_, self.group_support_ = names, support.copy()
-        self.selected_groups_ = [name for name, used in zip(names, support, strict=True) if used]
         self.n_iter_ = int(fit.steps)
-        self._owners = owners_of(groups)
+        return self._select(fit.support, groups)
+
+    def _select(self, support: np.ndarray, groups: Any) -> Self:
+        self.group_names_ = list(groups.labels)
+        self.group_support_ = support.copy()
+        self.selected_groups_ = list(itertools.compress(self.group_names_, support))
+        self._groups = groups
         return self
+
+    @property
+    def _members(self) -> list[np.ndarray]:
+        return members_of(self._groups)
 
     def _has_outputs(self, y: np.ndarray) -> bool:
         """Whether `coef_` has a row for each."""
@@ -212,7 +241,8 @@ class Linear(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        used = self.group_support_[self._owners]
+        parts, copies = latent_parts(self._groups)
+        used = np.bincount(copies, self.group_support_[owners_of(parts)]) > 0
         if hasattr(self, "transformer_"):
             return inputs_behind(self.transformer_, used)
         return used if self._factors is None else self._factors.inputs_behind(used)
@@ -256,18 +286,30 @@ class Linear(SelectorMixin, BaseEstimator):
     def summary(self) -> str:
         """A table of the selected groups' coefficients by name, with a column for each output."""
         check_is_fitted(self)
-        coefs, intercepts = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
-        outputs = getattr(self, "classes_", range(len(intercepts)))
-        titles = [str(output) for output in outputs] if len(intercepts) > 1 else ["coefficient"]
-        rows = [["group", "column", *titles]]
-        rows += [["", "intercept", *(f"{c:.4g}" for c in intercepts)]] * self.fit_intercept
-        for group in np.flatnonzero(self.group_support_):
-            for k, column in enumerate(np.flatnonzero(self._owners == group)):
-                names = "" if k else self.group_names_[group], self.coef_names_[column]
-                rows.append([*map(str, names), *(f"{c:.4g}" for c in coefs[column])])
-        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-        forms = [f"{{:{'<' if k < 2 else '>'}{width}}}" for k, width in enumerate(widths)]
-        return "\n".join("  ".join(forms).format(*row) for row in rows)
+        return coefficient_table(self, self._members)
+
+    def report(self) -> Any:
+        """A frame with a row for each group, in the library that X came in, or else in pandas.
+
+        Its columns are `group`, `size`, `selected`, the `norm` of its coefficients, `entered` and
+        `loss_if_dropped`. `entered` is the largest lam, or the least s, at which a CV estimator's
+        path holds the group, and otherwise NaN. The last is the mean training loss with the group's
+        columns held at their means, and nothing refitted.
+        """
+        check_is_fitted(self)
+        members = self._members
+        squares = (np.atleast_2d(self.coef_) ** 2).sum(0)
+        columns = {
+            "size": np.array(list(map(len, members))),
+            "selected": self.group_support_,
+            "norm": np.sqrt([squares[own].sum() for own in members]) * self.group_support_,
+            "entered": self._entered(),
+            "loss_if_dropped": self._dropped,
+        }
+        return as_frame(self.group_names_, columns, self._library)
+
+    def _entered(self) -> np.ndarray:
+        return np.full(len(self.group_names_), np.nan)
 
 
 def _refuse_other_kinds(X: Any) -> None:

@@ -18,7 +18,8 @@ class GroupSparseRegressor(Regression):
     Args:
         groups: As for `gsopt.best_subset`, or a dict from each group's name to its columns' names
             or indices. Columns that are left out of a dict or of lists stand alone, as all do by
-            default. It may also be a transformer, such as a one-hot encoder. A copy is then fitted
+            default. `gsopt.Overlapping` takes such a dict too.
+            It may also be a transformer, such as a one-hot encoder. A copy is then fitted
             to X, and the outputs that come from one column form a group.
         s: A number of groups, or a rule from `gsopt.criteria`.
         penalty: One from `gsopt.penalties`. With neither this nor `s`, `GroupLasso(0.01)`.
@@ -84,6 +85,7 @@ class GroupSparseRegressorCV(Regression, Tuned):
 
     Attributes:
         s_, or lam_ and lams_: The choice, and the grid that lam was chosen from.
+        path_: The whole table's fits along that grid, as a `gsopt.Solution`.
         cv_losses_, cv_converged_: A row per s or lam and a column per fold.
     """
 

@@ -51,6 +51,10 @@ class Survival(Linear):
         added = np.subtract(_along(both, path.x), _along(before, path.x))
         return added / held.sum()
 
+    def _mean_loss(self, table: Any, sample: Sample, scores: np.ndarray) -> float:
+        loss = table.kind(scores[:, None], table.b, sample.weights / sample.weights.sum(), False)
+        return float(np.asarray(_along(loss, np.ones((1, 1), scores.dtype)))[0])
+
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The log of each row's relative hazard: higher means an earlier event."""
         return self._linear(X, offset)
@@ -76,7 +80,7 @@ class Survival(Linear):
 
 
 @compiled
-def _along(loss: losses.Cox, xs: Array) -> Array:
+def _along(loss: losses.Cox, xs: Any) -> Array:
     return jax.vmap(loss)(xs)
 
 

@@ -16,8 +16,10 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from gsopt.criteria import _Criterion
 from gsopt.estimators import _folds
 from gsopt.estimators._linear import Linear, Sample, parameters
+from gsopt.estimators._report import entry_points
 from gsopt.estimators._scoring import Fold
 from gsopt.groups._layouts import owners_of
+from gsopt.groups._overlap import latent_parts
 from gsopt.inputs._checks import check_choice
 from gsopt.problems._path import as_lams, lam_ratios
 from gsopt.runtime._progress import progress_bar
@@ -90,6 +92,7 @@ class Tuned(Linear):
                 "give smaller lams, or set standardize=True",
                 stacklevel=5,
             )
+        self.path_ = jax.tree.map(lambda field: field[-1].copy(), fits)
         self.cv_losses_ = losses
         self.cv_converged_ = fits.converged[:-1].T
         best = self._choice(np.argsort(-grid if s is None else grid))
@@ -105,6 +108,11 @@ class Tuned(Linear):
         )
         _folds.warn_unconverged(fits.status[-1, best], "the final fit")
         return jax.tree.map(lambda field: field[-1, best], fits)
+
+    def _entered(self) -> np.ndarray:
+        by_lam = hasattr(self, "lams_")
+        grid = np.asarray(self.lams_ if by_lam else self.s, float)
+        return entry_points(grid, self.path_.support, by_lam)
 
     def _tried(
         self, table: _folds.Table, sample: Sample, folds: Folds, grid: Any
@@ -126,8 +134,8 @@ class Tuned(Linear):
         if self.standardize:
             return
         spreads = np.zeros(table.groups.count)
-        owners = owners_of(table.groups)
-        np.maximum.at(spreads, owners, np.sqrt(table.variances(sample.weights)))
+        parts, copies = latent_parts(table.groups)
+        np.maximum.at(spreads, owners_of(parts), np.sqrt(table.variances(sample.weights))[copies])
         varying = np.flatnonzero(spreads)
         if len(varying) and spreads.max() > WIDE_SCALES * spreads[varying].min():
             widest = table.groups.labels[spreads.argmax()]

@@ -48,7 +48,7 @@ class Flattened:
 
 @dataclass(frozen=True)
 class Stacked:
-    """Layers stacked along the first axis, as for `scan`. `each` cuts one layer, by its own axes."""
+    """Layers stacked along the first axis, as for `scan`. `each` cuts one, by its own axes."""
 
     each: Any
 

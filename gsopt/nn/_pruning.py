@@ -145,13 +145,13 @@ class _Model:
                 )
             options[name] = [cut for cut in fitting if not writes(cut)] or fitting
         for _ in options:
-            taken = {cuts[0].leaf for cuts in options.values() if len(cuts) == 1}
-            for name, cuts in options.items():
-                options[name] = [cut for cut in cuts if cut.leaf not in taken] or cuts
-        for name, cuts in options.items():
-            if len(cuts) != 1:
-                raise ValueError(f"H must name the one kernel that reads {name!r}, not {len(cuts)}")
-        return {name: cuts[0] for name, cuts in options.items()}
+            taken = {left[0].leaf for left in options.values() if len(left) == 1}
+            for name, left in options.items():
+                options[name] = [cut for cut in left if cut.leaf not in taken] or left
+        for name, left in options.items():
+            if len(left) != 1:
+                raise ValueError(f"H must name the one kernel that reads {name!r}, not {len(left)}")
+        return {name: left[0] for name, left in options.items()}
 
     def _readers(self, name: str) -> Iterator[Reader]:
         """One, or one for each layer of a stack."""
@@ -181,7 +181,7 @@ class _Model:
         for name, cuts in self.sets.items():
             if cuts[0].pattern is None:
                 rescale(self.leaves, cuts, masks[name].ravel())
-        return self.structure.unflatten(self.leaves)
+        return jax.tree.unflatten(self.structure, self.leaves)
 
     def _counts(self, sets: dict[str, Set], s: Any, importance: Any) -> dict[tuple[str, int], Any]:
         """By set and layer. One budget keeps the groups that are dearest to drop."""

@@ -1,5 +1,6 @@
 """Greedy pursuit with a fixed cost, for coding many signals in one dictionary."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ def pursue(signal: Array, dictionary: Array, groups: Groups, s: int) -> Array:
     def normal(x: Array) -> Array:
         return dot(used, dot(x, used))
 
-    def solve(product: partial[Array], target: Array) -> Array:
+    def solve(product: Callable[[Array], Array], target: Array) -> Array:
         """One round of refinement takes out the ridge, and what rounding has left."""
         x = dot(dot(chosen.H, target), chosen.H)
         return x + dot(dot(chosen.H, target - product(x)), chosen.H)

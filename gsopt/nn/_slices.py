@@ -85,7 +85,7 @@ def compact(params: Any, groups: Any, *, state: Any = None) -> Any:
             leaf = _taken(leaf, cut, used)
         return leaf
 
-    small = structure.unflatten(smaller(leaf, place) for place, leaf in enumerate(leaves))
+    small = jax.tree.unflatten(structure, map(smaller, leaves, range(len(leaves))))
     if state is None:
         return small
     paths = paths_of(params)
@@ -97,7 +97,7 @@ def compact(params: Any, groups: Any, *, state: Any = None) -> Any:
 
     others, form = jax.tree.flatten(state)
     places = map(parameter_of, paths_of(state), others)
-    return small, form.unflatten(map(smaller, others, places))
+    return small, jax.tree.unflatten(form, map(smaller, others, places))
 
 
 def _levelled(used: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def is_real_table(A: Operator) -> bool:
     return isinstance(inner, Dense) and inner.is_matrix
 
 
-def stored_columns(A: Any, indices: Array | None) -> tuple[Dense, Array | None]:
+def stored_columns(A: Any, indices: Array | None) -> tuple[Any, Any]:
     """For a real table: its matrix, and where these columns lie in that. None stands for all."""
     if not isinstance(A, LaidOut):
         return A, indices

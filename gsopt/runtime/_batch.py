@@ -60,7 +60,8 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
 
     If the steps are `staged`, few problems need them, and those in the slots must keep in step.
     """
-    leaves, structure = jax.tree.flatten(varying(run))
+    leaves = jax.tree.leaves(varying(run))
+    structure: Any = jax.tree.structure(run)
     still: list[bool] = []
 
     def noted(given: Any, leaves: list[Any]) -> list[Any]:

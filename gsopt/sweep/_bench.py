@@ -57,9 +57,9 @@ def _bandwidth() -> float:
 def _agreement() -> str:
     """A batch on the first device, against the same trials one by one on a CPU."""
     rng = np.random.default_rng(0)
-    A = np.float32(rng.normal(size=(M, N)) / M**0.5)
+    A = (rng.normal(size=(M, N)) / M**0.5).astype(np.float32)
     active = (rng.random((CHECKED, N // 4)).argsort(1) < 20).repeat(4, 1)
-    B = np.float32(active * rng.uniform(1, 10, active.shape)) @ A.T
+    B = (active * rng.uniform(1, 10, active.shape) @ A.T).astype(np.float32)
 
     def solve(b: Array) -> Array:
         return best_subset(LeastSquares(A, b), 4, 20, method=HIWT()).x

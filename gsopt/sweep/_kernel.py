@@ -94,9 +94,10 @@ class Kernel:
         programs = [self._program(self.draw, sources, common)]
         for method, solve in zip(self.config.methods, self.solvers, strict=True):
             # A user's solver may fail to compile, which only fails its trials.
-            own = isinstance(method, OwnMethod)
-            with contextlib.suppress(*[Exception, SystemExit] * own):
-                programs += [self._program(solve, drawn, common)] if not own or method.jit else []
+            forgiven = (Exception, SystemExit) if isinstance(method, OwnMethod) else ()
+            with contextlib.suppress(*forgiven):
+                if getattr(method, "jit", True):
+                    programs.append(self._program(solve, drawn, common))
         return max(map(bytes_of, programs))
 
     def _common(self, cell: Cell) -> Common:

@@ -61,12 +61,9 @@ def _curve(
     (line,) = panel.plot(places[run], mean[run], marker=marker)
     if column == "success" and results.adaptive:
         line.set(linestyle="none", alpha=0.5)
-        levels, smooth = [c.ts_over_m for c in (cells[0], cells[-1])], np.linspace(0, 1, 300)
+        levels = np.linspace(cells[0].ts_over_m, cells[-1].ts_over_m, 300)
+        across = np.linspace(places[0], places[-1], len(levels))
         found = results.fit(label, cells[0])
-        across, levels = (
-            np.interp(smooth, [0, 1], places[[0, -1]]),
-            np.interp(smooth, [0, 1], levels),
-        )
         panel.plot(across, found.success(levels), c=line.get_color())
         panel.fill_between(across, *found.band(levels), color=line.get_color(), alpha=0.2, lw=0)
         return line

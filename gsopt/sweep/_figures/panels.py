@@ -50,7 +50,7 @@ def describe(point: Point) -> str:
     return ", ".join(f"{NAMES.get(key, key)} = {value}" for key, value in point.items())
 
 
-def own_or(setting: str, usual: Any) -> Any:
+def own_or(setting: Any, usual: Any) -> Any:
     """The user's choice of a matplotlib setting, or gsopt's where they have made none."""
     own = mpl.rcParams[setting]
     return usual if own == mpl.rcParamsDefault[setting] else own

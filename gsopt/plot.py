@@ -57,6 +57,10 @@ def path(solution: Any, groups: Any = None, ax: Any = None) -> Any:
 
 
 def _norms_and_labels(solution: Solution, groups: Any) -> tuple[np.ndarray, list[Any]]:
+    if not isinstance(groups, Overlapping) and (norms := norms_of_parts(solution)) is not None:
+        return np.asarray(norms), list(
+            range(norms.shape[1]) if np.isscalar(groups) else Groups(groups).labels
+        )
     if not isinstance(groups, Overlapping):
         groups = Groups(groups, solution.x.shape[1])
         squares = (np.abs(np.asarray(solution.x)) ** 2).reshape(*solution.x.shape[:2], -1).sum(2)

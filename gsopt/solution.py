@@ -75,7 +75,7 @@ class Solution(Pytree):
     Attributes:
         x: The coefficients, exactly 0 off the support, except from `recover`.
         intercept: The fitted intercept, or 0 if the loss has none.
-        support: One bool per group.
+        support: One bool per group; with a `transform`, of D x.
         objective: The value that the problem minimises, at `x`.
         optimality: The method's certificate, relative to the scale of the problem.
         steps: The steps that the method took.
@@ -102,7 +102,7 @@ class Solution(Pytree):
     noise: Array | None = None
     _record: Record | None = None
     bound: Array | None = None
-    #: With `Overlapping` groups, the norm of each group's part of x.
+    #: Each group's norm, where x does not show it: with `Overlapping` groups or a transform.
     _norms: Array | None = None
 
     @property
@@ -160,5 +160,5 @@ def continued(first: Solution, second: Solution) -> Solution:
 
 
 def norms_of_parts(solution: Solution) -> Any:
-    """Each group's, if the groups overlap."""
+    """Each group's, if the groups overlap or are those of a transform."""
     return solution._norms

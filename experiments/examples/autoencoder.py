@@ -26,7 +26,7 @@ ACTIVE = 8
 BATCH = 256
 BLOCKS = 3  # of the model, whose output is encoded
 IDLE_STEPS = 10
-REVIVAL = 1 / 8  # the weight of the idle groups' loss
+REVIVAL = 1 / 32  # the weight of the idle groups' loss
 
 
 class Autoencoder(nnx.Module):

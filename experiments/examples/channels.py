@@ -63,8 +63,8 @@ def by_magnitude(params: Params, H: dict[str, nn.Moments], share: float) -> Para
         kernel = np.asarray(params[path])
         sizes = np.linalg.norm(kernel.swapaxes(0, 1).reshape(kernel.shape[1], -1), axis=1)
         kept = np.repeat(sizes.argsort().argsort() >= len(sizes) - round(share * len(sizes)), 9)
-        second = np.array(covariance + np.outer(mean, mean))
-        second += np.diag(0.01 * np.diag(second) + 1e-9)
+        second = np.array(covariance + np.outer(mean, mean), float)
+        second += 0.01 * np.diag(second).mean() * np.eye(len(second))
         matrix = kernel.reshape(len(kernel), -1)
         refitted = np.zeros_like(matrix)
         refitted[:, kept] = np.linalg.solve(second[kept][:, kept], second[kept] @ matrix.T).T

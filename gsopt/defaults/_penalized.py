@@ -8,6 +8,7 @@ from gsopt.losses._residual import SquaredLoss
 from gsopt.operators._columns import is_real_table, stored_columns
 from gsopt.operators._moments import is_tall
 from gsopt.penalties import GroupL0
+from gsopt.penalties._transformed import Transformed
 from gsopt.runtime._batch import on_cpu
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.constrained._multipliers import Multipliers
@@ -15,6 +16,7 @@ from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.penalized._continuation import Continuation
 from gsopt.solvers.penalized._hessian import LARGEST_INVERSE, rooms
 from gsopt.solvers.penalized._newton import Newton
+from gsopt.solvers.penalized._primal_dual import PrimalDual
 from gsopt.solvers.subset._local import LARGEST_GROUP
 from gsopt.solvers.subset._orthogonal import Orthogonal
 from gsopt.solvers.subset._priced import CAPACITY, PricedSwaps
@@ -43,6 +45,13 @@ def _has_prices(at: Setting) -> bool:
 
 
 PENALIZED = [
+    Row(
+        PrimalDual.__name__,
+        "there is a transform",
+        "The penalty then has no prox, but its dual has.",
+        applies=lambda at: isinstance(at.problem.penalty, Transformed),
+        solver=lambda at: PrimalDual(),
+    ),
     Row(
         PricedSwaps.__name__,
         "least squares has GroupL0 with a lam or a weight for each group, and a short side of A",

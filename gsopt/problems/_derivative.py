@@ -22,6 +22,7 @@ from gsopt.problems._frame import pose
 from gsopt.problems._outcome import Outcome
 from gsopt.problems._request import Request
 from gsopt.problems._series import LamPath
+from gsopt.problems._transform import kkt_residual, response
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._subproblem import Subproblem, capacities, solve_on
 
@@ -100,7 +101,7 @@ def differentiable(solve: Callable[[Request], Outcome]) -> Callable[[Request], O
         changes = jax.tree.leaves(tangents)
         moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def at_point(z: Array, place: Any) -> tuple[Any, ...]:
+        def at_point(z: Array, image: Any, place: Any) -> tuple[Any, ...]:
             def given(values: list[Any]) -> Conditions:
                 merged = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
                 return Conditions.of(jax.tree.unflatten(structure, merged.values()), place)
@@ -109,15 +110,23 @@ def differentiable(solve: Callable[[Request], Outcome]) -> Callable[[Request], O
                 here = given(values)
                 return here.objective(z), here.problem.penalty and here.problem.penalty.lam
 
+            def residual(values: list[Any]) -> Pair:
+                if image is None:
+                    return given(values).residual(z, y)
+                return kkt_residual(given(values).problem, image, z, image.y)
+
             values, moves = [leaves[k] for k in moving], [changes[k] for k in moving]
-            push = jax.jvp(lambda values: given(values).residual(z, y), (values,), (moves,))[1]
-            dz, dy = _respond(given(values), z, y, push)
+            push = jax.jvp(residual, (values,), (moves,))[1]
+            if image is None:
+                dz, dy = _respond(given(values), z, y, push)
+            else:
+                dz, dy = response(given(values).problem, image, z, push), None
             return dz, dy, *jax.jvp(summary, (values, z), (moves, dz))[1]
 
         if outcome.z.ndim == 1:
-            dz, dy, rise, lam = at_point(outcome.z, None)
+            dz, dy, rise, lam = at_point(outcome.z, outcome.image, None)
         else:
-            points = outcome.z, jnp.arange(len(outcome.z))
+            points = outcome.z, outcome.image, jnp.arange(len(outcome.z))
             dz, dy, rise, lam = lax.map(lambda point: at_point(*point), points)
         dz, dy, rise, lam = varying((dz, dy, rise, lam))
         still = jax.tree.map(_no_change, outcome)
@@ -135,7 +144,7 @@ def _check_differentiable(request: Request) -> None:
         raise ValueError(
             "no derivative through a nonsmooth loss; use Huber, or LrNorm with 1 < r < inf"
         )
-    if getattr(request.penalty, "p", 2) == np.inf:
+    if getattr(getattr(request.penalty, "inner", request.penalty), "p", 2) == np.inf:
         raise ValueError("no derivative through the max norm, whose entries tie; use a finite p")
     if getattr(request.method, "relative", False):
         raise ValueError(

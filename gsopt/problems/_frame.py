@@ -151,11 +151,14 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
         return jax.vmap(each)(outcome)
     x = request.layout.expand(outcome.z)
     loss = request.loss
+    groups, z = request.groups, outcome.z
+    if outcome.image is not None:
+        groups, z = request.penalty.rows, outcome.image.z
     # Copies, or the user would get a NumPy array where the host gave one.
     solution = Solution(
         x=x.reshape(request.shape),
         intercept=loss._intercept_of(x),
-        support=request.groups.support(outcome.z),
+        support=groups.support(z),
         objective=outcome.objective,
         optimality=outcome.optimality,
         steps=jnp.copy(outcome.steps),
@@ -163,7 +166,7 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
         lam=jax.tree.map(jnp.copy, outcome.lam),
         history=outcome.history,
         bound=jax.tree.map(jnp.copy, outcome.bound),
-        _norms=None if request.layout.copies is None else request.groups.norms(outcome.z),
+        _norms=groups.norms(z) if outcome.image or request.layout.copies is not None else None,
         _record=outcome.record._replace(entries=jnp.copy(outcome.record.entries)),
     )
     if (belief := outcome.belief) is None:

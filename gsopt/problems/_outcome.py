@@ -11,7 +11,7 @@ from gsopt.runtime._programs import compiled
 from gsopt.solution import Record, Status
 from gsopt.solvers.core._certificates import faint_residual
 from gsopt.solvers.core._driver import Run, Task
-from gsopt.solvers.core._problem import Belief
+from gsopt.solvers.core._problem import Belief, Image
 
 
 class Outcome(NamedTuple):
@@ -27,13 +27,16 @@ class Outcome(NamedTuple):
     record: Record
     belief: Belief | None = None
     bound: Any = None
+    image: Image | None = None
 
 
 @compiled
 def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     problem, finished = task.problem, run.state.done
     groups, penalty = problem.groups, problem.penalty
-    point, error, lam, infeasible, belief, record, bound = task.solver._result(problem, run.state)
+    point, error, lam, infeasible, belief, record, bound, image = task.solver._result(
+        problem, run.state
+    )
     objective, free = point.value, groups.expand(problem.metric**-0.5) * (point.x != 0)
     if penalty is not None:
         lam = penalty.lam if lam is None else lam
@@ -65,7 +68,7 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
         bound = jnp.full_like(objective, -jnp.inf) if bound is None else bound
         bound = jnp.where(finite, jnp.minimum(bound, objective), -jnp.inf)
     return point, Outcome(
-        point.x, objective, lam, error, run.steps, status, history, record, belief, bound
+        point.x, objective, lam, error, run.steps, status, history, record, belief, bound, image
     )
 
 

@@ -46,7 +46,7 @@ def padded(request: Request) -> Request:
 
 def unpadded(solution: Solution, request: Request) -> Solution:
     shapes = (field.shape[solution.status.ndim :] for field in (solution.x, solution.support))
-    if tuple(shapes) == (request.shape, (request.groups.count,)):
+    if tuple(shapes) == (request.shape, (request.groups.count,)) or not _can_pad(request):
         return solution
     points = (slice(None),) * solution.status.ndim
     x, std = (

@@ -14,6 +14,7 @@ from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import LamPath, SizePath, lam_max, lam_rule
 from gsopt.problems._solve import solve
+from gsopt.problems._transform import transformed_request
 from gsopt.problems._types import GroupsLike, Labels, LossLike, Scalar, Start
 from gsopt.runtime._programs import compiled
 from gsopt.runtime._progress import progress_bar
@@ -32,6 +33,7 @@ def path(
     s: ArrayLike | None = None,
     num: int = 50,
     min_ratio: float = 0.01,
+    transform: Any = None,
     always: Labels = None,
     ridge: Scalar = 0.0,
     nonnegative: bool = False,
@@ -50,6 +52,7 @@ def path(
         lams: The lams, in any order. Left out, they are `num` values that fall geometrically from
             the least lam that gives 0 to `min_ratio` times that. `Solution.lam` holds them.
         s: The group counts, in any order.
+        transform: As for `penalized`. The grid then starts where D x is 0.
         always, ridge, nonnegative: For a path over `s`, as for `best_subset`.
         max_steps: The most steps for each point.
         progress: Whether an eager call shows a progress bar.
@@ -63,7 +66,10 @@ def path(
         raise ValueError("path needs either a penalty, with or without lams, or counts s")
     kind = "penalized" if s is None else "best_subset"
     options = method, x0, tol, max_steps, history, Restrictions(always, ridge, nonnegative)
-    request = make_request(kind, loss, groups, penalty, *options)
+    if transform is None:
+        request = make_request(kind, loss, groups, penalty, *options)
+    else:
+        request = transformed_request(loss, groups, penalty, transform, *options)
     if s is not None:
         counts = _points(as_count(s, "s", ndim=1), "s")
         series = request.in_series(SizePath, order=counts.argsort().astype(np.int32))

@@ -22,8 +22,6 @@ from gsopt.solvers import Auto
 from gsopt.solvers.proof._squares import Squares
 from gsopt.solvers.proof._tree import Search
 
-#: Rounding the data to the problem's dtype may move the optimum by this, beside |b| |residual|.
-ROUNDING_ULPS = 16
 NO_BOUND = (
     "there is no bound, as A is wide or nearly singular and its supports are too many to score; "
     "a ridge would give one"
@@ -64,7 +62,8 @@ def proven(request: Request, default: Callable[[Request], Solution], announce: b
     table = _Table(request)
     always = np.zeros(request.groups.count, bool) if request.always is None else request.always
     with jax.enable_x64(True), jax.default_device(_host()):
-        search = Search(table.squares, always, int(request.s), method.gap, table.constant)
+        eps = float(np.finfo(request.dtype).eps)
+        search = Search(table.squares, always, int(request.s), method.gap, table.constant, eps)
         search.offer(np.flatnonzero(np.asarray(first.support) | always))
         ending = _run(search, deadline, int(request.max_steps), method.progress)
     solution = table.solution(search)
@@ -129,11 +128,9 @@ class _Table:
         x = np.zeros(len(search.x))
         x[self.order] = search.x
         slopes = ((A @ search.x - b) @ A + ridge * search.x)[search.x != 0]
-        reach = np.sqrt(2 * search.objective * (b @ b)) - self.constant
-        rounding = ROUNDING_ULPS * float(np.finfo(dtype).eps) * reach
         closed = search.bound >= search.cut
         unproven = Status.STALLED if search.hopeless else Status.MAX_STEPS
-        bound = -np.inf if search.hopeless else search.bound + self.constant - rounding
+        bound = -np.inf if search.hopeless else search.bound + self.constant - search.rounding
         floats = {
             "x": x,
             "intercept": self.means[1] - self.means[0] @ x,

@@ -22,6 +22,7 @@ from gsopt.solvers.core._descent import group_curvature, largest_lam
 from gsopt.solvers.core._driver import Run, Task, first_leg, leg, solve, start, starting_at
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
+from gsopt.solvers.penalized._primal_dual import PrimalDual
 from gsopt.solvers.subset._priced import PricedSwaps
 
 LAM_ULPS = 16  # the first lam lies this far above the one at which a group enters
@@ -132,7 +133,7 @@ def lam_rule(lams: Any) -> Rule:
 
 def lam_max(problem: Problem, solver: Solver) -> Array:
     """The least lam at which all penalised groups stay zero."""
-    if isinstance(solver, PricedSwaps):
+    if isinstance(solver, PricedSwaps | PrimalDual):
         return solver.first_lam(problem) * (1 + LAM_ULPS * eps(problem.tol))
     point = problem.null or problem.origin()
     penalty = problem.penalty

@@ -1,5 +1,7 @@
 """The forms of the problem: a count of groups, a penalty, a budget for the loss, or none."""
 
+from typing import Any
+
 import numpy as np
 
 from gsopt._tree import acts_as
@@ -13,6 +15,7 @@ from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import SizeChoice
 from gsopt.problems._solve import solve
+from gsopt.problems._transform import transformed_request
 from gsopt.problems._types import Count, GroupsLike, Labels, LossLike, Scalar, Start
 from gsopt.solution import Solution
 from gsopt.solvers import Solver
@@ -75,6 +78,7 @@ def penalized(
     groups: GroupsLike,
     penalty: Penalty,
     *,
+    transform: Any = None,
     method: Solver | None = None,
     x0: Start = None,
     tol: Scalar | None = None,
@@ -87,14 +91,19 @@ def penalized(
     which is ||b||^2 / 2 for least squares. Otherwise it bounds a relative stationarity residual.
     The other arguments are those of `best_subset`.
 
+    With a matrix or operator D as `transform`, the penalty and the groups act on D x. `support` is
+    then that of D x, which is 0 there to within `tol`, a bound on the KKT residual.
+
     >>> from gsopt import losses, penalties
     >>> loss = losses.LeastSquares([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [3, 4, 1])
     >>> fit = penalized(loss, [0, 0, 1], penalties.GroupLasso(2.5))
     >>> [round(value, 2) for value in fit.x.tolist()]
     [1.5, 2.0, 0.0]
     """
-    request = make_request("penalized", loss, groups, penalty, method, x0, tol, max_steps, history)
-    return solve(request, "penalized")
+    options = method, x0, tol, max_steps, history
+    if transform is not None:
+        return solve(transformed_request(loss, groups, penalty, transform, *options), "penalized")
+    return solve(make_request("penalized", loss, groups, penalty, *options), "penalized")
 
 
 def constrained(

@@ -8,6 +8,7 @@ import numpy as np
 
 import gsopt
 from gsopt import losses, nn, penalties, solvers
+from gsopt.operators import Gradient
 from gsopt.sweep._config import Config
 from gsopt.sweep._runner import Runner
 
@@ -59,6 +60,7 @@ def problems() -> Iterator[Program]:
     yield batch("penalized", penalized(lasso), kernels=35)
     yield batch("constrained", constrained())
     yield batch("path", lambda loss: gsopt.path(loss, 4, lasso, num=10))
+    yield batch("transform", lambda loss: gsopt.penalized(loss, 4, lasso, transform=Gradient(N)))
     yield batch("recover", lambda loss: gsopt.recover(loss, 4), memory=OWN_FACTORS["recover"])
 
 

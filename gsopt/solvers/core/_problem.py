@@ -177,6 +177,13 @@ class Belief(NamedTuple):
     noise: Array  # its variance, in each real number of b
 
 
+class Image(NamedTuple):
+    """For a penalty on D x: z, which is D x with exact zeros, and a subgradient y there."""
+
+    z: Array
+    y: Array
+
+
 class Result(NamedTuple):
     point: Point
     optimality: Array
@@ -189,6 +196,7 @@ class Result(NamedTuple):
     record: Record | None = None
     #: From `best_subset`: no s groups have a lower loss.
     bound: Any = None
+    image: Image | None = None
 
 
 class Candidate(NamedTuple):

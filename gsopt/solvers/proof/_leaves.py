@@ -56,8 +56,9 @@ class Leaves:
         ranks = np.arange(sizes.max())
         absent = len(self.moments.correlations) - 1
         gains = []
-        for start in range(0, len(supports), self.batch):
-            some = supports[np.arange(start, start + self.batch).clip(max=len(supports) - 1)]
+        batch = self.batch if 2 * len(supports) > self.batch else max(self.batch // 8, 1)
+        for start in range(0, len(supports), batch):
+            some = supports[np.arange(start, start + batch).clip(max=len(supports) - 1)]
             columns = (sizes.cumsum() - sizes)[some][..., None] + ranks
             columns = np.where(ranks < sizes[some][..., None], columns, absent)
             packed = np.sort(columns.reshape(len(some), -1))[:, : self.width]

@@ -14,7 +14,9 @@ from gsopt.solvers.proof._leaves import Leaves
 from gsopt.solvers.proof._relaxation import FREE, IN, OUT, Relaxation
 from gsopt.solvers.proof._squares import EPS, Ridged, Squares
 
-NODES = 32  # in a batch
+#: Nodes in a batch: the larger number, if those take at most so many entries of A together.
+BATCH_ENTRIES = 2**24
+NODES = 32, 128
 #: Once the waiting nodes hold so many bytes, the search goes depth first, which adds few more.
 MEMORY = 2**29
 NODE_BYTES = 400  # besides its arrays
@@ -26,6 +28,7 @@ FEW = 8
 #: relaxation it is tried up to the second number.
 QUICK_ENUMERATION = 5e8
 LONGEST_ENUMERATION = 1e12
+DATA_ULPS = 16  # beside |b| |residual|
 EXACT_ULPS = 1e4  # an objective within this of 0, beside |b|^2, is rounding
 
 
@@ -43,12 +46,13 @@ class Search:
     """`bound` and `objective` hold at any moment, so it may be stopped at any."""
 
     def __init__(
-        self, squares: Squares, always: np.ndarray, s: int, gap: float, constant: float
+        self, squares: Squares, always: np.ndarray, s: int, gap: float, constant: float, eps: float
     ) -> None:
-        """The gap is relative to the objective plus that constant."""
+        """The gap is relative to the objective plus that constant. The data had that `eps`."""
         self.squares = squares
         self.gap = gap
         self.constant = constant
+        self.eps = eps
         starts = squares.sizes.cumsum() - squares.sizes
         live = np.add.reduceat(squares.A.any(0), starts) > 0
         self.marks = np.select([always, live], [IN, FREE], OUT).astype(np.int8)
@@ -61,10 +65,17 @@ class Search:
         self._closed = np.inf  # the least bound of a node that was pruned
 
     @property
+    def rounding(self) -> float:
+        """How far rounding the data, or the answer, may move the optimum."""
+        reach = np.sqrt(2 * self.objective * (self.squares.b @ self.squares.b)) - self.constant
+        return float(DATA_ULPS * self.eps * reach)
+
+    @property
     def cut(self) -> float:
         """No node whose bound reaches this matters."""
-        rounding = EXACT_ULPS * EPS * (self.squares.b @ self.squares.b)
-        return self.objective - max(self.gap * abs(self.objective + self.constant), rounding)
+        allowed = self.gap * abs(self.objective + self.constant)
+        exact = EXACT_ULPS * EPS * (self.squares.b @ self.squares.b)
+        return float(self.objective - max(allowed - 1.1 * self.rounding, allowed / 2, exact))
 
     def offer(self, members: np.ndarray) -> None:
         objective, x = self.squares.fit(members)
@@ -114,8 +125,9 @@ class Search:
         heap = [Node(0.0, next(self._numbers), self.marks, self.s, zero, 1.0, -VISITS)]
         stack: list[Node] = []
         room = MEMORY // (zero.nbytes + len(sizes) + NODE_BYTES)
+        self.width = NODES[NODES[1] * form.A.size <= BATCH_ENTRIES]
         while heap or stack:
-            count = min(NODES, len(stack) or len(heap))
+            count = min(self.width, len(stack) or len(heap))
             batch = [stack.pop() if stack else heapq.heappop(heap) for _ in range(count)]
             children = self._expanded(batch, relaxation, form)
             if len(heap) < room:
@@ -129,7 +141,7 @@ class Search:
             yield
 
     def _expanded(self, batch: list[Node], relaxation: Relaxation, form: Ridged) -> list[Node]:
-        full = batch + batch[:1] * (NODES - len(batch))
+        full = batch + batch[:1] * (self.width - len(batch))
         _, _, marks, places, v, theta, _ = zip(*full, strict=True)
         given = np.array(v), np.float32(theta), np.array(marks), np.int32(places)
         found = jax.tree.map(np.asarray, relaxation.improved(*given))

@@ -1,0 +1,106 @@
+"""Joint total variation: multi-contrast MRI, and change points that several series share."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import gsopt
+from experiments.papers.jiang_mri import contrasts
+from experiments.study import Row, Study, race
+from gsopt import losses, penalties
+from gsopt.operators import FFT, BlockDiagonal, Gradient
+from gsopt.sweep import metrics
+
+NOISE = 0.005
+CENTRE = 24  # lines of k-space that are always taken
+STRIDE = 10  # steps of the bare loop between two looks at its objective
+
+
+def lines(side: int, rng: np.random.Generator) -> np.ndarray:
+    """A quarter of the lines of k-space: all at its centre, and fewer further out."""
+    distance = np.abs(np.fft.fftfreq(side, 1 / side))
+    luck = np.where(distance < CENTRE / 2, np.inf, 1 / ((1 + distance) ** 2 * rng.random(side)))
+    return np.repeat(luck > np.quantile(luck, 0.75), side).reshape(side, side)
+
+
+@partial(jax.jit, static_argnames="strides")
+def bare(masks: Array, data: Array, lam: float, strides: int) -> Array:
+    """Condat's primal-dual loop. It returns x after each stride."""
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        x, y = state
+        slope = jnp.fft.ifft2(masks * jnp.fft.fft2(x, norm="ortho") - data, norm="ortho").real
+        new = x - slope - (jnp.roll(y[0], 1, 1) - y[0] + jnp.roll(y[1], 1, 2) - y[1])
+        y += jnp.stack([jnp.roll(2 * new - x, -1, axis) - (2 * new - x) for axis in (1, 2)]) / 16
+        return (new, y / jnp.maximum(jnp.sqrt((y * y).sum((0, 1))) / lam, 1)), None
+
+    def stride(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        state = jax.lax.scan(step, state, length=STRIDE)[0]
+        return state, state[0]
+
+    zero = jnp.zeros(data.shape)
+    return jax.lax.scan(stride, (zero, jnp.stack([zero, zero])), length=strides)[1]
+
+
+def mri(study: Study) -> Iterator[Row]:
+    """The bare loop runs until it has gsopt's objective."""
+    images, rng = contrasts(study), np.random.default_rng(0)
+    masks = np.stack([lines(images.shape[1], rng) for _ in images])
+    noise = NOISE * rng.normal(size=(*images.shape, 2)) @ [1, 1j] / 2**0.5
+    data = np.complex64(masks * (np.fft.fft2(images, norm="ortho") + noise))
+    A = BlockDiagonal([FFT(mask, real=True) for mask in masks])
+    loss, lasso = losses.LeastSquares(A, data[masks]), penalties.GroupLasso(study.lam)
+    D = Gradient(images.shape, axes=(1, 2), periodic=True)
+    pixels = gsopt.Groups(np.tile(np.arange(images[0].size), 2 * len(images)))
+
+    def ours(_: Any) -> Array:
+        return gsopt.penalized(loss, pixels, lasso, transform=D, tol=study.tol).x
+
+    def objective(x: Array) -> float:
+        return float(loss(x.ravel()) + lasso.value(D @ x.ravel(), pixels))
+
+    goal = objective(ours(None))
+    tried = bare(masks, data, study.lam, 150)
+    strides = next((k for k, x in enumerate(tried, 1) if objective(x) <= goal), len(tried))
+    runners = {"gsopt": ours, "bare": lambda _: bare(masks, data, study.lam, strides)[-1]}
+    warm, _, found = race(runners, [None] * 3)
+    shown = {"truth": images, "zero filling": np.fft.ifft2(data, norm="ortho").real}
+    shown |= {name: np.reshape(xs[0], images.shape) for name, xs in found.items()}
+    for name in list(shown)[1:]:
+        quality = f"{metrics.psnr(shown[name], images):.2f}"
+        reached = f"{objective(jnp.float32(shown[name])):.5f}"
+        yield {
+            "method": name,
+            "PSNR, dB": quality,
+            "objective": reached,
+            "warm, s": warm.get(name, ""),
+        }
+    for ax, name in zip(study.panels(3, size=3), shown, strict=False):
+        ax.imshow(shown[name][0], cmap="gray", vmin=0, vmax=1)
+        ax.set(title=name.replace("gsopt", "joint total variation"), xticks=[], yticks=[])
+    study.save()
+
+
+def changes(study: Study) -> Iterator[Row]:
+    """Eight series of 300 points, whose jumps are as large as their noise."""
+    rng = np.random.default_rng(0)
+    levels = np.cumsum(rng.choice([-1, 1], (4, 8)), 0).repeat([60, 100, 50, 90], 0)
+    series = levels + rng.normal(size=levels.shape)
+    loss = losses.LeastSquares(np.eye(len(series)), series)
+    fit = gsopt.penalized(
+        loss, 1, penalties.GroupLog(40.0, eps=1.0), transform=Gradient(len(series))
+    )
+    yield {"planted": [60, 160, 210], "found": (np.flatnonzero(fit.support) + 1).tolist()}
+    for ax, noisy, fitted in zip(study.panels(1, 3, 2.2), series.T, fit.x.T, strict=False):
+        ax.plot(noisy, ".", color="0.7")
+        ax.plot(fitted)
+    study.save()
+
+
+if __name__ == "__main__":
+    Study(mri, changes, data=None, slice=8, lam=0.002, tol=1e-4)

@@ -1,4 +1,7 @@
-"""Rules that choose s. Pass one to `best_subset` in place of the number."""
+"""Rules that choose s. Pass one to `best_subset` in place of the number.
+
+Each tries s = 0, 1, 2 and so on, up to `max_s`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import field

@@ -12,7 +12,19 @@ from gsopt.inputs._checks import is_traced
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` holds these numbers."""
+    """How a solve ended. `Solution.status` holds these numbers.
+
+    Attributes:
+        CONVERGED: The method finished with `optimality <= tol`.
+        MAX_STEPS: It ran out of steps.
+        STALLED: It can get no closer. Raise `tol`, use float64, or give the columns of a group
+            like scales.
+        NONFINITE: There is NaN or inf in traced data, in the loss or in its gradient.
+        INVALID: A traced argument is out of range.
+        UNBOUNDED: Some columns separate the classes, or the zero counts, wholly or in part. No
+            finite x is then best.
+        INFEASIBLE: The loss does not come down to the budget, or to the noise level.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1

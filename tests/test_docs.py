@@ -10,7 +10,7 @@ import gsopt
 from gsopt.sweep._config import Config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -47,5 +47,6 @@ def test_links_and_commands_lead_somewhere():
     "module", ["criteria", "estimators", "losses", "nn", "operators", "penalties", "solvers"]
 )
 def test_every_public_name_is_documented(module):
-    text = "".join(page.read_text() for page in PAGES)
-    assert not [name for name in getattr(gsopt, module).__all__ if f"`{name}" not in text]
+    package = getattr(gsopt, module)
+    assert f"::: gsopt.{module}\n" in (ROOT / f"docs/interface/{module}.md").read_text()
+    assert not [name for name in package.__all__ if not getattr(package, name).__doc__]

@@ -30,6 +30,12 @@ class Groups(Pytree):
     order, or list order. In an array with further axes, each row counts as one coefficient. Labels
     in a pandas Series are matched to the columns of a DataFrame by name.
 
+    Attributes:
+        n: The number of coefficients.
+        count: The number of groups.
+        largest_size: The number of coefficients in the largest group.
+        smallest_size: The same for the smallest.
+
     >>> groups = Groups(["b", "a", "b"])
     >>> groups.labels, groups.sizes.tolist()
     (('a', 'b'), [1, 2])
@@ -98,6 +104,7 @@ class Groups(Pytree):
 
     @property
     def sizes(self) -> Array:
+        """The number of coefficients in each group."""
         return self.sum(jnp.ones(self.n, jnp.int32))
 
     def sum(self, values: Array) -> Array:

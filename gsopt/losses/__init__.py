@@ -2,7 +2,9 @@
 
 Each but `Cox` and `Quadratic` takes `A` and `b`, then its own parameter if it has one, and the
 keywords `sample_weight=None`, `intercept=False` and `offset=None`. The intercept is unpenalised and
-belongs to no group. The offset is a known term, added to A x.
+belongs to no group. The offset is a known term, added to A x. A row of weight 0 is absent.
+
+In the formulas, u = A x + intercept + offset is the prediction, and r = u - b the residual.
 """
 
 from gsopt.losses._base import Loss

@@ -72,6 +72,8 @@ class RiskSets(NamedTuple):
 class Cox(Loss):
     """Minus the log partial likelihood of the hazards exp(A x + offset). It has no intercept.
 
+    In float32, the log hazards must lie within about 88 of each other.
+
     Args:
         time: When each row's event happened, or when it was censored.
         event: 1 or True for an event, and 0 or False for a censored row.

@@ -2,6 +2,9 @@
 
 Each takes `lam` first, then its own parameters, and the keywords `weights=None` (one per group,
 in order or as a dict or Series by label; 0 frees a group, inf excludes it) and `nonnegative=False`.
+Complex x needs p = 2, and no `nonnegative`.
+
+In the formulas, x_g is a group of x, and t = ||x_g|| is its Euclidean norm.
 """
 
 from gsopt.penalties._base import Penalty

@@ -1,0 +1,45 @@
+"""Griffe extensions, which mend what a reading of the source alone gets wrong."""
+
+import inspect
+import pkgutil
+import re
+from typing import Any
+
+import griffe
+
+DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
+MODULES = "criteria", "estimators", "losses", "nn", "operators", "penalties", "solvers"
+
+
+class PlainText(griffe.Extension):
+    """Doctests become code, and the stars of an equation stay stars."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            text = obj.docstring.value.replace(" * ", " \N{MIDDLE DOT} ")
+            examples = iter(DOCTEST.findall(obj.docstring.value))
+            obj.docstring.value = DOCTEST.sub(lambda _: f"```pycon\n{next(examples)}\n```", text)
+
+
+class Constructors(griffe.Extension):
+    """Subclasses of `Pytree` get their constructors on import, so those are read from there."""
+
+    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+        for module in MODULES:
+            for name in pkg[module].exports:
+                member = pkg[module][name]
+                if member.is_class:
+                    source = member.final_target if member.is_alias else member
+                    source.set_member("__init__", _constructor(pkgutil.resolve_name(member.path)))
+
+
+def _constructor(kind: type) -> griffe.Function:
+    parameters = [
+        griffe.Parameter(
+            parameter.name,
+            kind=griffe.ParameterKind[parameter.kind.name.lower()],
+            default=None if parameter.default is parameter.empty else repr(parameter.default),
+        )
+        for parameter in inspect.signature(kind.__init__).parameters.values()
+    ]
+    return griffe.Function("__init__", parameters=griffe.Parameters(*parameters))

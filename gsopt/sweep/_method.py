@@ -28,7 +28,8 @@ KEYS = (
     "budget_ratio",
 )
 
-NAMES = ("default", "recover", *METHODS)
+#: A proof is steered from the host, which a compiled batch of trials cannot be.
+NAMES = ("default", "recover", *(name for name in METHODS if name != "BranchAndBound"))
 
 #: As the value of a solver's `s` or `noise`, it stands for the cell's.
 FROM_CELL = "instance"

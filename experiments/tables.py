@@ -25,7 +25,8 @@ def splines(values: np.ndarray, count: int) -> np.ndarray:
 
 def _table(family: str, blocks: list[np.ndarray], b: np.ndarray, **more: Any) -> Table:
     """With standardised columns, and weights of root group size."""
-    A, sizes = np.hstack(blocks, dtype=float), np.array([block.shape[1] for block in blocks])
+    A = np.hstack(blocks, dtype=float)
+    sizes = np.array([block.shape[1] for block in blocks])
     A -= A.mean(0)
     A /= np.where(A.any(0), A.std(0), 1)
     table = {"A": A, "b": np.float64(b), "sizes": sizes, "weights": sizes**0.5}

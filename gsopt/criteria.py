@@ -83,7 +83,8 @@ class BIC(_Criterion):
         """The score among `count` groups, and whether no larger s can be better."""
         rows = loss.observation_count() if self.rows is None else self.rows
         support = groups.support(point.x)
-        fit, exact = 2 * point.value, jnp.array(False)
+        fit = 2 * point.value
+        exact = jnp.array(False)
         if isinstance(loss, LeastSquares | Tweedie):
             rounding = (30 * eps(rows)) ** 2 * scale + jnp.finfo(rows.dtype).tiny
             fit, exact = rows * jnp.log(jnp.maximum(point.value, rounding)), point.value <= rounding

@@ -76,10 +76,13 @@ def cv(model: Any, ax: Any = None) -> Any:
     """A fitted CV estimator's mean test loss with its standard error, and the choice."""
     if not hasattr(model, "cv_losses_"):
         raise ValueError("model must be a fitted estimator with CV in its name")
-    by_lam, losses, ax = hasattr(model, "lam_"), model.cv_losses_, _axes(ax)
+    by_lam = hasattr(model, "lam_")
+    losses = model.cv_losses_
+    ax = _axes(ax)
     losses = losses[:, ~np.isnan(losses).all(0)]  # as the choice leaves out such folds
     grid, folds = np.asarray(model.lams_ if by_lam else model.s), losses.shape[1]
-    order, errors = np.argsort(grid), losses.std(1) / max(folds - 1, 1) ** 0.5
+    order = np.argsort(grid)
+    errors = losses.std(1) / max(folds - 1, 1) ** 0.5
     ax.errorbar(grid[order], losses.mean(1)[order], errors[order], marker=".", ecolor="silver")
     ax.axvline(model.lam_ if by_lam else model.s_, color="gray", linestyle="--", label="chosen")
     ax.set(xlabel="lam" if by_lam else "groups")
@@ -98,7 +101,8 @@ def history(solution: Solution, key: str | None = None, ax: Any = None) -> Any:
     key = key or ("optimality" if "optimality" in solution.history else "objective")
     if key not in solution.history:
         raise ValueError(f"key must be one of {', '.join(solution.history)}, not {key!r}")
-    values, ax = np.asarray(solution.history[key]).T, _axes(ax)
+    values = np.asarray(solution.history[key]).T
+    ax = _axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values)
     ax.set(xlabel="step", ylabel=key, yscale="linear" if (values <= 0).any() else "log")
     return ax

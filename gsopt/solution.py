@@ -150,7 +150,8 @@ class Solution(Pytree):
         leaves = jax.tree.leaves(self)
         if not leaves or is_traced(leaves) or not all(hasattr(v, "__array__") for v in leaves):
             return f"Solution({', '.join(f'{name}={v!r}' for name, v in vars(self).items())})"
-        status, support = np.asarray(self.status), np.asarray(self.support)
+        status = np.asarray(self.status)
+        support = np.asarray(self.support)
         if status.ndim:
             codes, counts = np.unique(status, return_counts=True)
             ends = [f"{k} {Status(c).name.lower()}" for c, k in zip(codes, counts, strict=True)]

@@ -45,7 +45,9 @@ def skglm(table: Any, tol: float, threads: int, cv: bool) -> Solve:
     from joblib import parallel_config
     from sklearn.model_selection import GridSearchCV
 
-    A, b, size = np.asfortranarray(table.A), table.b, int(table.sizes[0])
+    A = np.asfortranarray(table.A)
+    b = table.b
+    size = int(table.sizes[0])
     alphas = table.lams / len(b)
     # numba compiles here, so that one timed call is a warm one.
     problems.skglm(size, alphas[1], tol).fit(A, b)

@@ -62,7 +62,8 @@ def optimum(
     intercept: bool = False,
     sample_weight: Any = None,
 ) -> float:
-    A, b = np.float64(A), np.float64(b)
+    A = np.float64(A)
+    b = np.float64(b)
     weights = np.ones(len(b)) if sample_weight is None else np.float64(sample_weight)
     A, b = (((v - intercept * np.average(v, 0, weights)).T * weights**0.5).T for v in (A, b))
 

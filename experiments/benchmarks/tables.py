@@ -37,7 +37,8 @@ CROSS_VALIDATED = "T1", "mice", "p53"
 class Scored(Saved):
     def __init__(self, study: Study, arrays: tables.Table) -> None:
         self.table = table = as_table(arrays)
-        self.loss, self.lasso = loss_of(table), gsopt.penalties.GroupLasso(weights=table.weights)
+        self.loss = loss_of(table)
+        self.lasso = gsopt.penalties.GroupLasso(weights=table.weights)
         first = gsopt.path(self.loss, table.groups, self.lasso, num=1, method=gsopt.solvers.PGM())
         self.lams = float(first.lam[0]) * np.geomspace(1, arrays.get("ratio", 0.01), 50)
         super().__init__(study, arrays | {"lams": self.lams})

@@ -20,7 +20,8 @@ class Saved:
 
     def __init__(self, study: Study, arrays: dict[str, Any]) -> None:
         self.study, self.folder = study, tempfile.TemporaryDirectory()
-        self.file, self.megabytes = Path(self.folder.name, "problem.npz"), arrays["A"].nbytes / 1e6
+        self.file = Path(self.folder.name, "problem.npz")
+        self.megabytes = arrays["A"].nbytes / 1e6
         np.savez(self.file, **arrays)
         self.workers: dict[tuple[str, int], Any] = {}
 

@@ -89,7 +89,8 @@ def compare(study: Study) -> Iterator[Row]:
     params = gpt2.load()
     train = activations(params, study.text, study.windows)
     test = activations(params, study.test, 32)
-    mean, spread = train.mean(0), train.var(0).mean() ** 0.5
+    mean = train.mean(0)
+    spread = train.var(0).mean() ** 0.5
     train, test = ((rows - mean) / spread for rows in (train, test))
     for name, bare in (("bare top-k", True), ("gsopt", False)):
         seconds, model = clock(trained, train, bare, study.steps)

@@ -49,12 +49,14 @@ def bare(masks: Array, data: Array, lam: float, strides: int) -> Array:
 
 def mri(study: Study) -> Iterator[Row]:
     """The bare loop runs until it has gsopt's objective."""
-    images, rng = contrasts(study), np.random.default_rng(0)
+    images = contrasts(study)
+    rng = np.random.default_rng(0)
     masks = np.stack([lines(images.shape[1], rng) for _ in images])
     noise = NOISE * rng.normal(size=(*images.shape, 2)) @ [1, 1j] / 2**0.5
     data = np.complex64(masks * (np.fft.fft2(images, norm="ortho") + noise))
     A = BlockDiagonal([FFT(mask, real=True) for mask in masks])
-    loss, lasso = losses.LeastSquares(A, data[masks]), penalties.GroupLasso(study.lam)
+    loss = losses.LeastSquares(A, data[masks])
+    lasso = penalties.GroupLasso(study.lam)
     D = Gradient(images.shape, axes=(1, 2), periodic=True)
     pixels = gsopt.Groups(np.tile(np.arange(images[0].size), 2 * len(images)))
 

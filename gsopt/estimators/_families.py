@@ -29,7 +29,8 @@ class _RowByRow(Linear):
     fit_intercept: bool = True
 
     def _test_losses(self, table: Any, sample: Sample, _: Any, held: Any, path: Any) -> np.ndarray:
-        rows, offset = np.flatnonzero(held), sample.extras.get("offset")
+        rows = np.flatnonzero(held)
+        offset = sample.extras.get("offset")
         X, b = (table.X.tocsr() if sparse.issparse(table.X) else table.X)[rows], table.b[rows]
         scores = X @ np.moveaxis(path.x, 0, 1).reshape(X.shape[1], -1)
         scores = np.moveaxis(
@@ -105,7 +106,8 @@ class Regression(RegressorMixin, _RowByRow):
         if power is None:
             return r2_score(y, mean, sample_weight=weights)
         deviance = partial(mean_tweedie_deviance, y, sample_weight=weights, power=power)
-        left, exposure = deviance(mean), np.exp(with_offset(0 * mean, self._offset(X, offset)))
+        left = deviance(mean)
+        exposure = np.exp(with_offset(0 * mean, self._offset(X, offset)))
         trust = row_weights(weights, len(mean)) * exposure ** (2 - power)
         return 1 - left / deviance(exposure * np.average(np.ravel(y) / exposure, weights=trust))
 

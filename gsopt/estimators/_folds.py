@@ -95,7 +95,8 @@ class Table(NamedTuple):
                 fits = _stacked(list(map(solve, weights, scales)))
         if not self.standardize:
             return fits
-        before, after = (1,) * getattr(setting, "ndim", 0), (1,) * (self.b.ndim - 1)
+        before = (1,) * getattr(setting, "ndim", 0)
+        after = (1,) * (self.b.ndim - 1)
         return fits._replace(x=fits.x * np.reshape(scales, (len(scales), *before, -1, *after)))
 
 

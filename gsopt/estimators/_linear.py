@@ -218,9 +218,11 @@ class Linear(SelectorMixin, BaseEstimator):
         return fit
 
     def _adopt(self, fit: Any, groups: Any, y: np.ndarray) -> Self:
-        self.coef_, self.intercept_ = fit.x.T.copy(), fit.intercept.copy()[()]
+        self.coef_ = fit.x.T.copy()
+        self.intercept_ = fit.intercept.copy()[()]
         if self._has_outputs(y):
-            self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+            self.coef_ = np.atleast_2d(self.coef_)
+            self.intercept_ = np.atleast_1d(self.intercept_)
         self.n_iter_ = int(fit.steps)
         return self._select(fit.support, groups)
 
@@ -249,7 +251,8 @@ class Linear(SelectorMixin, BaseEstimator):
 
     def _linear(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self)
-        offset, X = self._offset(X, offset), as_fitted(X, self._columns)
+        offset = self._offset(X, offset)
+        X = as_fitted(X, self._columns)
         if hasattr(self, "transformer_"):
             X = check_array(self.transformer_.transform(X), **UNCHECKED)
         elif self._factors is not None and (is_frame(X) or not self._factors.plain):

@@ -66,7 +66,8 @@ class Survival(Linear):
 
         A pair counts by the product of its weights, and only within a stratum.
         """
-        risk, (time, event) = self.predict(X, offset), time_and_event(by_row(y, "y", X)).T
+        risk = self.predict(X, offset)
+        (time, event) = time_and_event(by_row(y, "y", X)).T
         if len(time) != len(risk):
             raise ValueError(f"y has {len(time)} rows, but X has {len(risk)}")
         weights = row_weights(by_row(sample_weight, "sample_weight", X, y), len(risk))

@@ -204,7 +204,8 @@ def for_columns(groups: Any, columns: Sequence[Any] | None) -> Any:
 
 def over_entries(groups: Any, shape: tuple[int, ...]) -> Groups:
     """The groups of a raveled array. A size counts rows; other forms cover rows or all entries."""
-    rows, width = math.prod(shape[:1]), math.prod(shape[1:])
+    rows = math.prod(shape[:1])
+    width = math.prod(shape[1:])
     if width > 1 and not _is_size(groups) and (given := Groups(groups)).n == rows * width:
         return given
     return widened(Groups(groups, rows), width)

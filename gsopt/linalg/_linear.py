@@ -64,7 +64,8 @@ def conjugate_gradients(
     answer. If the very first direction is one, the answer is `fallback * target`.
     """
     scale = norm(target)  # a unit target keeps the squares below in range
-    unit, goal = divide(target, scale), divide(tolerance, scale, 1) ** 2
+    unit = divide(target, scale)
+    goal = divide(tolerance, scale, 1) ** 2
 
     def step(state: _CG) -> _CG:
         image = product(state.direction)
@@ -147,8 +148,10 @@ def _by_lapack(matrix: Array) -> Array:
 
 def _by_blocks(matrix: Array) -> Array:
     """Elimination in place: the columns that are finished hold H."""
-    size, blocks = len(matrix), -(-len(matrix) // BLOCK)
-    places, identity = jnp.arange(blocks * BLOCK) // BLOCK, jnp.eye(BLOCK, dtype=matrix.dtype)
+    size = len(matrix)
+    blocks = -(-len(matrix) // BLOCK)
+    places = jnp.arange(blocks * BLOCK) // BLOCK
+    identity = jnp.eye(BLOCK, dtype=matrix.dtype)
 
     def eliminate(block: Array, system: Array) -> Array:
         at = block * BLOCK

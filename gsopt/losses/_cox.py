@@ -35,12 +35,14 @@ class RiskSets(NamedTuple):
     @classmethod
     def of(cls, time: Any, events: Any, strata: Any) -> "RiskSets":
         xp = namespace_of((time, events, strata))
-        time, events = xp.asarray(time), xp.asarray(events)
+        time = xp.asarray(time)
+        events = xp.asarray(events)
         keys = [events, -time] + ([] if strata is None else [xp.asarray(strata)])
         order = xp.lexsort(keys)
         changes = [xp.append(True, key[order][1:] != key[order][:-1]) for key in keys]
         runs = xp.cumsum(xp.stack(changes).any(0))
-        first, last = xp.searchsorted(runs, runs), xp.searchsorted(runs, runs, "right") - 1
+        first = xp.searchsorted(runs, runs)
+        last = xp.searchsorted(runs, runs, "right") - 1
         order, places, first, last = (
             indices.astype(np.int32) for indices in (order, xp.argsort(order), first, last)
         )
@@ -109,7 +111,8 @@ class Cox(Loss):
         time, strata = by_row(time, "time", A, event), by_row(strata, "strata", A, event, time)
         vars(self).update(A=A, b=event, sample_weight=sample_weight, intercept=False, offset=offset)
         super().__post_init__()
-        rows, time = len(self.b), as_array(time, "time")
+        rows = len(self.b)
+        time = as_array(time, "time")
         # Sorted before it is cast, which could tie two times.
         time = per_row(time, "time", rows, np.result_type(time.dtype, np.int8))
         strata = None if strata is None else _numbered(strata, rows)

@@ -77,7 +77,8 @@ class Logistic(Likelihood):
 
     def best_intercept(self, u: Array) -> Array:
         odds = logit(self.weighted_mean((self.label_signs + 1) / 2))
-        bracket, guess = (odds - u.max(), odds - u.min()), odds - self.weighted_mean(u)
+        bracket = (odds - u.max(), odds - u.min())
+        guess = odds - self.weighted_mean(u)
         # The slope bends no faster than it rises, so a Newton step leaves less than its square.
         return find_root(
             lambda c: self.weighted_mean(self.slopes(u + c)), *bracket, guess, eps(u) ** 0.5
@@ -182,7 +183,8 @@ class Tweedie(Likelihood):
             yield self.weigh(self.b).any(), "b is all zero, so the intercept would be infinite"
 
     def terms(self, u: Array) -> Array:
-        rise, amounts = 2 - self.power, jnp.where(self.b == 0, 1, self.b)
+        rise = 2 - self.power
+        amounts = jnp.where(self.b == 0, 1, self.b)
         apart = u - jnp.log(amounts)
         deviance = amounts**rise * (_box_cox(apart, rise) - _box_cox(apart, rise - 1))
         return jnp.where(self.b == 0, jnp.exp(rise * u) / rise, deviance) if rise else deviance

@@ -36,7 +36,8 @@ class Quadratic(LeastSquares):
 
     def __init__(self, H: Any, c: Any) -> None:
         if (names := columns_of(H)) is not None:
-            H, c = in_order(H, names, "H", "columns"), in_order(c, names, "c", "columns of H")
+            H = in_order(H, names, "H", "columns")
+            c = in_order(c, names, "c", "columns of H")
         data = [H := as_array(H, "H")] + [as_array(c, "c")] * hasattr(c, "dtype")
         if H.ndim != 2 or not 0 < len(H) == H.shape[1]:
             raise ValueError(f"H must be a square matrix, but has shape {H.shape}")
@@ -80,7 +81,8 @@ class _Root(NamedTuple):
 
 def _square_root(H: Array, c: Array) -> _Root:
     """By Cholesky's method, with the least ridge that rounding calls for."""
-    diagonal, identity = jnp.diag(H), jnp.eye(len(H), dtype=H.dtype)
+    diagonal = jnp.diag(H)
+    identity = jnp.eye(len(H), dtype=H.dtype)
     sizes = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
     unit = H / sizes / sizes[:, None] + identity * (diagonal == 0)
 

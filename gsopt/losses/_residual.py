@@ -60,7 +60,8 @@ class ResidualLoss(Loss):
             return self.weighted_mean(self.slopes(u + c))
 
         # The search is as fine as its bracket is narrow, so gross entries widen it only if need be.
-        usual, whole = self._ordinary_b - u, self.b - u
+        usual = self._ordinary_b - u
+        whole = self.b - u
         low, high = usual.min(0), usual.max(0)
         if self._ordinary_b is not self.b:
             low = jnp.where(slope(low) > 0, whole.min(0), low)

@@ -82,10 +82,8 @@ class NonconvexLoss(SquaredLoss):
 
         def step(state: _Shift) -> _Shift:
             residual = misfit - state.centre
-            pulls, total = (
-                fixed._trust(residual) * residual,
-                fixed.weighted_mean(fixed._trust(residual)),
-            )
+            pulls = fixed._trust(residual) * residual
+            total = fixed.weighted_mean(fixed._trust(residual))
             move, spread = (divide(fixed.weighted_mean(p), total) for p in (pulls, jnp.abs(pulls)))
             moving = jnp.abs(move) > 2 * eps(u) * (jnp.abs(state.centre) + spread)
             return _Shift(state.centre + move, ~moving.any())

@@ -193,7 +193,8 @@ def unrolled(signals: Any, dictionary: Any, groups: Any, params: Any, *, axis: i
     """
     operator = as_operator(dictionary)
     groups = Groups(groups, operator.shape[1])
-    steps, momentum = jnp.asarray(params["steps"]), jnp.asarray(params["momentum"])
+    steps = jnp.asarray(params["steps"])
+    momentum = jnp.asarray(params["momentum"])
     layers = (steps, momentum, _per_group(params["thresholds"], groups, steps.shape))
 
     def code(signal: Array, operator: Any, groups: Groups, layers: Any) -> Array:
@@ -217,7 +218,8 @@ def unrolled_init(dictionary: Any, depth: int, lam: Any) -> dict[str, Array]:
     operator = as_operator(dictionary)
     like = jnp.zeros(operator.shape[1], float_dtype(*arrays_of(operator)))
     lipschitz = 1.05 * largest_eigenvalue(lambda v: operator.adjoint(operator.apply(v)).real, like)
-    count, lam = jnp.arange(depth, dtype=like.dtype), jnp.asarray(lam, like.dtype)
+    count = jnp.arange(depth, dtype=like.dtype)
+    lam = jnp.asarray(lam, like.dtype)
     return {
         "steps": jnp.full(depth, 1 / lipschitz),
         "momentum": count / (count + 3),

@@ -109,12 +109,14 @@ def conv_moments(
 def _merged(inputs: Array, weights: Array, before: Moments | None) -> Moments:
     inputs = inputs.reshape(weights.size, inputs.shape[-1])
     weights = weights.ravel()
-    rows, inputs = weights.sum(), jnp.where(weights[:, None] > 0, inputs, 0)
+    rows = weights.sum()
+    inputs = jnp.where(weights[:, None] > 0, inputs, 0)
     mean = divide(dot(weights, inputs), rows)
     covariance = divide(_moments.moments(Dense(inputs), weights, True)[0], rows)
     if before is None:
         return Moments(rows, mean, covariance)
-    share, shift = divide(rows, rows + before.rows), mean - before.mean
+    share = divide(rows, rows + before.rows)
+    shift = mean - before.mean
     spread = before.covariance + share * jnp.outer(shift, shift)
     covariance = (1 - share) * spread + share * covariance
     return Moments(rows + before.rows, before.mean + share * shift, covariance)

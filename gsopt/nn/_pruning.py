@@ -131,7 +131,8 @@ class _Model:
         """A kernel between two sets belongs to both, but reads only one."""
 
         def writes(cut: Cut) -> bool:
-            first, last = int(cut.stacked), len(cut.parts) - 1
+            first = int(cut.stacked)
+            last = len(cut.parts) - 1
             return cut.axis == {"weight": first, "kernel": last}.get(self.names[cut.leaf], -1)
 
         options = {}

@@ -161,7 +161,8 @@ def proximal_adam(
         grouped = [cut.leaf for cuts in sets.values() for cut in cuts]
         if len(set(grouped)) < len(grouped):
             raise ValueError("proximal_adam needs each leaf in at most one set of groups")
-        rate, count = _at(learning_rate, state.step), state.step + 1
+        rate = _at(learning_rate, state.step)
+        count = state.step + 1
         means = optax.tree.update_moment(gradients, state.inner[0], b1, 1)
         moments = optax.tree.update_moment_per_elem_norm(gradients, state.inner[1], b2, 2)
 

@@ -50,7 +50,8 @@ def pose(request: Request) -> Posed:
     metric = groups.max(energies)
     live = metric > 0
     if penalty is None:
-        scale, metric = divide(1, jnp.sqrt(energies)), jnp.ones_like(metric)
+        scale = divide(1, jnp.sqrt(energies))
+        metric = jnp.ones_like(metric)
         loss = loss._replace(A=Scaled(loss.A, scale))
     else:
         metric = jnp.where(live, metric, jnp.where(metric.max() > 0, metric.max(), 1))
@@ -145,7 +146,8 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
     if outcome.z.ndim > 1:
         # An intercept takes several vectors of predictions, which for a long path would dwarf A.
         rows, columns = request.loss.A.shape
-        batch, each = max(columns // 5, AT_ONCE // rows, 1), partial(as_solution, request)
+        batch = max(columns // 5, AT_ONCE // rows, 1)
+        each = partial(as_solution, request)
         if batch < len(outcome.z):
             return jax.lax.map(each, outcome, batch_size=batch)
         return jax.vmap(each)(outcome)

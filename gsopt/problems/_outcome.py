@@ -44,8 +44,11 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
         if problem.budget is not None:
             origin = problem.origin()
             met = origin.value <= problem.budget
-            point, error = select(met, origin, point), jnp.where(met, 0, error)
-            finished, infeasible, objective = finished | met, infeasible & ~met, 0 * objective
+            point = select(met, origin, point)
+            error = jnp.where(met, 0, error)
+            finished = finished | met
+            infeasible = infeasible & ~met
+            objective = 0 * objective
         elif groups.largest_size > 1 and penalty.is_radial and problem.loss.smooth:
             error = jnp.maximum(error, faint_residual(problem, point, penalty))
         objective += penalty.total_cost(point.x, groups)

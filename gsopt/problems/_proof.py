@@ -103,7 +103,8 @@ class _Table:
         self.request = request
         loss = typing.cast(LeastSquares, request.loss)
         A = loss.A.matrix if hasattr(loss.A, "matrix") else jitted(_written_out, loss)
-        A, b = np.asarray(A, float), np.asarray(loss.b, float)
+        A = np.asarray(A, float)
+        b = np.asarray(loss.b, float)
         weights = np.ones(len(b)) if loss.sample_weight is None else loss.sample_weight
         weights = np.asarray(weights, float)
         self.means: tuple[Any, Any] = np.zeros(A.shape[1]), 0.0
@@ -112,9 +113,11 @@ class _Table:
             A = A - origin
             shift = np.average(A, 0, weights)
             self.means = origin + shift, np.average(b, 0, weights)
-            A, b = A - shift, b - self.means[1]
+            A = A - shift
+            b = b - self.means[1]
         if loss.sample_weight is not None:
-            A, b = (A.T * weights**0.5).T[weights > 0], (b * weights**0.5)[weights > 0]
+            A = (A.T * weights**0.5).T[weights > 0]
+            b = (b * weights**0.5)[weights > 0]
         self.owners = owners_of(request.groups)
         self.order = np.argsort(self.owners, kind="stable")
         A = A[:, self.order] if (np.diff(self.owners) < 0).any() else A

@@ -181,7 +181,8 @@ class SizePath(_Sizes):
     def _record(
         self, problem: Problem, state: SeriesState, point: Point, outcome: Outcome
     ) -> SeriesState:
-        outcomes, place = written(state.outcome, self.order[state.place], outcome), state.place + 1
+        outcomes = written(state.outcome, self.order[state.place], outcome)
+        place = state.place + 1
         memory = problem.s[self.order[place]], point
         return SeriesState(outcomes, memory, state.max_steps, place, done=place == len(self.order))
 
@@ -210,7 +211,8 @@ class SizeChoice(_Sizes):
         (s, _, least), loss, groups = state.memory, problem.loss, problem.groups
         fit = point if problem.ridge is None else loss.evaluate(point.x, point.prediction)
         score, enough = self.criterion._score(loss, groups, fit, problem.loss_scale, self.count)
-        chosen, most = s - problem.forced, self.criterion._limit(loss, self.count, self.width)
+        chosen = s - problem.forced
+        most = self.criterion._limit(loss, self.count, self.width)
         better = (chosen == 0) | (score < least)
         best, least = select(better, (outcome, score), (state.outcome, least))
         last = (chosen >= most) | (s >= self.count) | (state.max_steps == 0)

@@ -80,13 +80,17 @@ def _row(shared: bool, seconds: float, bandwidth: float) -> list[str]:
     runner = Runner(Config({"instance": INSTANCE, "run": run, "method": [{"solver": "HIWT"}]}))
     results = (batch for batch in runner.run(np.ones((1, TRIALS, 1), bool)) if len(batch))
     next(results)
-    compiling, start, batches = time.perf_counter() - start, time.perf_counter(), []
+    compiling = time.perf_counter() - start
+    start = time.perf_counter()
+    batches = []
     while time.perf_counter() < start + seconds:
         batches.append(next(results))
-    elapsed, records = time.perf_counter() - start, np.concatenate(batches)
+    elapsed = time.perf_counter() - start
+    records = np.concatenate(batches)
     results.close()
     share = records["steps"].sum() / elapsed / _pairs_per_second(runner, shared, seconds / 2)
-    rate, exact = len(records) / elapsed, records["exact_support"].mean()
+    rate = len(records) / elapsed
+    exact = records["exact_support"].mean()
     # A step reads its own A twice. With a shared one, it reads and writes x, r and the gradient.
     entries = 2 * (2 * N + M) if shared else 2 * M * N
     bound = len(runner.devices) * bandwidth / (4 * entries * records["steps"].mean())

@@ -66,7 +66,8 @@ def solve(source: Any, path: Path, progress: bool, plugin: Any = None) -> Folder
             raise
         _hosts.agree(config.identity, "")
         saved = writer.outcomes if writer else np.zeros(config.shape, np.int8)
-        outcomes, told = _hosts.from_first(saved).copy(), set()
+        outcomes = _hosts.from_first(saved).copy()
+        told = set()
         bar = tqdm(
             total=None if config.precision else outcomes.size,
             initial=int((outcomes != MISSING).sum()),

@@ -72,7 +72,8 @@ class Cell(NamedTuple):
 
     def labels(self) -> np.ndarray:
         """Each coefficient's group. The sizes run through their range, again and again."""
-        count, cycle = self.n // self.group_size, 2 * self.group_spread + 1
+        count = self.n // self.group_size
+        cycle = 2 * self.group_spread + 1
         places = np.arange(count)
         offsets = (places % cycle - self.group_spread) * (places < count - count % cycle)
         return places.repeat(self.group_size + offsets)
@@ -172,7 +173,9 @@ def _axis(key: str, given: Any) -> list[Any]:
 
 def _range(key: str, table: dict[str, Any]) -> list[float]:
     check_keys(table, f"the range of {key}", ("start", "stop", "step"))
-    start, stop, step = table.get("start"), table.get("stop"), table.get("step", 1)
+    start = table.get("start")
+    stop = table.get("stop")
+    step = table.get("step", 1)
     check_range(start, f"{key}.start", "(-inf, inf)")
     check_range(stop, f"{key}.stop", f"[{start}, inf)")
     check_range(step, f"{key}.step", "(0, inf)")

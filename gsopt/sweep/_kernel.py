@@ -174,7 +174,8 @@ class Kernel:
 
         mapped = jax.vmap(function, (0, None)) if self.at_once else in_turn
         if len(self.devices) > 1:
-            split, whole = PartitionSpec("trials"), PartitionSpec()
+            split = PartitionSpec("trials")
+            whole = PartitionSpec()
             mesh = Mesh(np.array(self.devices), ("trials",))
             mapped = jax.shard_map(
                 mapped, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False

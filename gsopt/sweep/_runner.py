@@ -129,7 +129,8 @@ class Runner:
         Few tasks are in flight, so memory stays flat. Once `stop` has an entry, it gives what is
         finished and ends.
         """
-        tasks, pool = self.tasks(todo), ThreadPoolExecutor(self.workers)
+        tasks = self.tasks(todo)
+        pool = ThreadPoolExecutor(self.workers)
         pending: deque[tuple[Kernel, Future[np.ndarray]]] = deque()
         ended = threading.Event()
         own = any(isinstance(method, OwnMethod) for method in self.config.methods)

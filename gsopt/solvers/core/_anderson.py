@@ -98,7 +98,8 @@ def _remember(past: _Past, image: Array, residual: Array, accept: Array) -> _Pas
     images = lax.dynamic_update_index_in_dim(past.images, jnp.where(accept, image, 0), slot, 0)
     residual = jnp.where(accept, residual, 0)
     residuals = lax.dynamic_update_index_in_dim(past.residuals, residual, slot, 0)
-    row, here = dot(residuals, residual), np.arange(depth, dtype=np.int32) == slot
+    row = dot(residuals, residual)
+    here = np.arange(depth, dtype=np.int32) == slot
     gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], past.gram))
     return _Past(images, residuals, gram, jnp.where(accept, past.count + 1, 0))
 

@@ -130,7 +130,8 @@ def finish(solver: Solver, problem: Problem, run: Run) -> Run:
         if solver._steered:
             run = step(solver, problem, run)
             continue
-        began, fitting = time.perf_counter(), solver._fitting(run.state)
+        began = time.perf_counter()
+        fitting = solver._fitting(run.state)
         now = problem if fitting is None else problem._replace(fits=bool(fitting))
         run = jax.block_until_ready(leg(solver, now, run, np.int32(length)))
         pace = min(LEG_SECONDS / (time.perf_counter() - began), LEG_GROWTH)

@@ -60,7 +60,8 @@ class WorkingSet(NamedTuple):
         if self.columns is None:
             return None
         groups, start, penalty = problem.groups, problem.start, problem.penalty
-        support, entry = groups.support(start.x), entry_lams(problem, start, self.curvature)
+        support = groups.support(start.x)
+        entry = entry_lams(problem, start, self.curvature)
         close = ~support & (entry > MARGIN * penalty.lam)
         scores = jnp.where(close, jnp.minimum(entry, jnp.finfo(entry.dtype).max), 0)
         wanted = support.sum(dtype=jnp.int32) // 2 + NEWCOMERS
@@ -74,7 +75,8 @@ class WorkingSet(NamedTuple):
         def solve_part(sub: Subproblem) -> Descended:
             part = sub.problem._replace(start=sub.problem.loss.evaluate(sub.pack(problem.start.x)))
             end = engine(part, self.curvature)
-            x, gradient = sub.unpack(end.point.x), sub.unpack(end.point.gradient)
+            x = sub.unpack(end.point.x)
+            gradient = sub.unpack(end.point.gradient)
             return end._replace(point=end.point._replace(x=x, gradient=gradient))
 
         problem, after = problem.at_most(problem.round_steps), self

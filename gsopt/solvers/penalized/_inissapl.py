@@ -95,7 +95,8 @@ class InISSAPL(Reweighting):
         size = START * jnp.sqrt(b_square / (problem.mean_metric * problem.live_width))
         flat = problem.penalty.admit(groups.keep(size, problem.live), groups)
         cold = (start.x == 0).all()
-        anchor, tol = jnp.where(cold, flat, start.x), jnp.full_like(size, self.inner_tol)
+        anchor = jnp.where(cold, flat, start.x)
+        tol = jnp.full_like(size, self.inner_tol)
         settled = cold & ((b_square == 0) | loss.smooth & (problem.gradient_scale == 0))
         progress = Progress.at(jnp.where(settled, 0, tol + jnp.inf))
         memory = self._first_inner(problem, anchor, b_square)
@@ -120,7 +121,8 @@ class InISSAPL(Reweighting):
             def step(last: Reweighted) -> Reweighted:
                 left = part._replace(max_steps=part.max_steps - last.spent)
                 new = self._reweight(left, last, minimise)
-                spent, shrunk = last.spent + new.spent, _alive(part, new).sum() < few
+                spent = last.spent + new.spent
+                shrunk = _alive(part, new).sum() < few
                 return new._replace(spent=spent, done=new.done | shrunk | (spent >= limit))
 
             end = iterate(step, first, 1 if problem.history else limit)[0]
@@ -172,7 +174,8 @@ def _by_admm(project: Projection, convex: Problem, state: Reweighted) -> Minimum
 
 
 def _by_working_sets(convex: Problem, state: Reweighted) -> Minimum:
-    solver, part = Continuation(), convex.at_most(convex.round_steps)
+    solver = Continuation()
+    part = convex.at_most(convex.round_steps)
     run = finish(solver, part, starting_at(solver, part, solver.resume(part, state.inner)))
     return Minimum(run.state.point, run.state.working_set, run.steps, run.state.done)
 

@@ -97,7 +97,8 @@ class Marginal(NoiseAware):
         white = dot(scaled, lax.optimization_barrier(half.T))
         target = dot(half, b)
         square = inner(target, target)
-        blocks, sides = dot(white, white.mT), dot(white, target)
+        blocks = dot(white, white.mT)
+        sides = dot(white, target)
 
         # Adding a group takes q' inv(I + S) q off the square, and a drop adds q' inv(I - S) q.
         signs = jnp.where(chosen, -1, 1).astype(b.dtype)

@@ -85,7 +85,8 @@ def _nonnegative(problem: Problem, x: Array) -> Array:
         blocked = z < 0
         reach = jnp.where(blocked, divide(x, x - z), 1)
         boundary = jnp.where(blocked & (reach <= reach.min()), 0, x + reach.min() * (z - x))
-        safe, bold = evaluate(jnp.maximum(boundary, 0)), evaluate(jnp.maximum(z, 0))
+        safe = evaluate(jnp.maximum(boundary, 0))
+        bold = evaluate(jnp.maximum(z, 0))
         new = select(bold.value < safe.value, bold, safe)
         entering = (new.x == 0) & (new.gradient < -ENTERING * problem.tol * problem.gradient_scale)
         remaining = state.free & ~(blocked & (new.x == 0))
@@ -115,10 +116,8 @@ def settled(problem: Problem, candidate: Candidate) -> Point:
 
 def _refill(problem: Problem, state: _ActiveSet) -> _ActiveSet:
     groups, point = problem.groups, restricted_refit(problem, state.point.x, state.free)
-    used, pulls = (
-        problem.with_always(groups.support(point.x)),
-        groups.norms(problem.feasible(point)),
-    )
+    used = problem.with_always(groups.support(point.x))
+    pulls = groups.norms(problem.feasible(point))
     wanting = ~used & (pulls > problem.tol * problem.gradient_scale)
     added = top(pulls * wanting, problem.s - used.sum())
     return _ActiveSet(point, used | added, ~added.any())

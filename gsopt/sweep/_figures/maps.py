@@ -30,7 +30,8 @@ def maps(results: Results) -> Iterator[tuple[str, Figure]]:
     if not {results.height, results.sparsity} <= set(results.grid.varying):
         return
     for number, rest in enumerate(results.slices(results.height, results.sparsity), 1):
-        suffix, plane = f"-{number}-{slug(describe(rest))}" if rest else "", Plane(results, rest)
+        suffix = f"-{number}-{slug(describe(rest))}" if rest else ""
+        plane = Plane(results, rest)
         yield f"phase{suffix}", plane.phase()
         if len(results.labels) > 1:
             yield f"difference{suffix}", plane.difference()
@@ -48,7 +49,8 @@ class Plane:
         columns = list({cells[0].m: (places, cells) for places, cells in columns}.values())
         self.lines = [cells for _, cells in columns]
         xs = np.unique(results.along(across, rest)[0])
-        widths, heights = _spans(xs), [_spans(places) for places, _ in columns]
+        widths = _spans(xs)
+        heights = [_spans(places) for places, _ in columns]
         self.tiles = [
             [(left, low), (right, low), (right, high), (left, high)]
             for (left, right), column in zip(widths, heights, strict=True)
@@ -73,7 +75,8 @@ class Plane:
         """Cells without trials get a time between those of their neighbours."""
         columns = []
         for line in self.lines:
-            times, s = self.results.values(label, line, "seconds"), np.array([c.s for c in line])
+            times = self.results.values(label, line, "seconds")
+            s = np.array([c.s for c in line])
             run = times > 0
             columns.append(np.exp(np.interp(s, s[run], np.log(times[run]))) if run.any() else times)
         return np.concatenate(columns)

@@ -34,6 +34,13 @@ def adelie(table: Any, tol: float, threads: int, cv: bool) -> Solve:
         "poisson": lambda: families.poisson(table.b),
         "cox": lambda: families.cox(0 * table.time, table.time, table.b),
     }[table.family]
+
+    def fit_half(rows: np.ndarray) -> Any:
+        half = np.asfortranarray(table.A[rows]), families.gaussian(table.b[rows])
+        return adelie.grpnet(*half, lmda_path=table.lams / len(A), **options).betas.toarray()
+
+    if hasattr(table, "halves"):
+        return lambda: [fit_half(rows) for rows in table.halves]
     if cv:
         grid = {"n_folds": 5, "min_ratio": table.lams[-1] / table.lams[0], "lmda_path_size": 50}
         grid["seed"] = 0

@@ -241,7 +241,7 @@ def _after(
 ) -> _State:
     verdict: Verdict = judged(problem, state.best, finding.answer)
     spent = state.spent + finding.steps
-    cut_short = ~finding.finished & (spent >= problem.max_steps)
+    cut_short = jnp.logical_not(finding.finished) & (spent >= problem.max_steps)
     places = jnp.arange(MAX_STAGES + 2)
     entries = jnp.where(places == place, finding.steps, state.entries)
     entries = jnp.where(verdict.replaced & (places == MAX_STAGES), place, entries)

@@ -17,15 +17,17 @@ from gsopt.operators import FFT, BlockDiagonal, Gradient
 from gsopt.sweep import metrics
 
 NOISE = 0.005
-CENTRE = 24  # lines of k-space that are always taken
+CENTRE = 20  # lines of k-space that are always taken
+WIDTH = 0.15  # of the density of the others, in cycles per pixel
 STRIDE = 10  # steps of the bare loop between two looks at its objective
 
 
 def lines(side: int, rng: np.random.Generator) -> np.ndarray:
     """A quarter of the lines of k-space: all at its centre, and fewer further out."""
-    distance = np.abs(np.fft.fftfreq(side, 1 / side))
-    luck = np.where(distance < CENTRE / 2, np.inf, 1 / ((1 + distance) ** 2 * rng.random(side)))
-    return np.repeat(luck > np.quantile(luck, 0.75), side).reshape(side, side)
+    frequency = np.abs(np.fft.fftfreq(side))
+    density = np.exp(-((frequency / WIDTH) ** 2) / 2)
+    luck = np.where(side * frequency < CENTRE / 2 - 0.5, np.inf, density / rng.random(side))
+    return np.tile(luck > np.quantile(luck, 0.75), (side, 1))
 
 
 @partial(jax.jit, static_argnames="strides")

@@ -10,7 +10,7 @@ from gsopt.operators._moments import is_tall
 from gsopt.penalties import GroupL0
 from gsopt.penalties._transformed import Transformed
 from gsopt.runtime._batch import on_cpu
-from gsopt.runtime._shapes import rounded
+from gsopt.runtime._shapes import MAX_PADDED, rounded
 from gsopt.solvers.constrained._multipliers import Multipliers
 from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.penalized._continuation import Continuation
@@ -31,9 +31,11 @@ def _inverts(at: Setting) -> bool:
     convex = loss.has_curvatures and penalty.convex and penalty.is_separable
     table = is_real_table(loss.A) and min(loss.A.shape) <= LARGEST_INVERSE
     entries = math.prod(map(rounded, stored_columns(loss.A, None)[0].shape)) if table else 0
-    # An accelerator is better filled by a batch of first-order paths, which share A.
-    long = at.problem.on_path and entries > TINY and on_cpu()
-    return convex and table and (is_tall(loss.A) or long)
+    long = at.problem.on_path and entries > TINY
+    # In a batch, each problem would hold a Hessian of its own.
+    large = at.problem.outlook.alone and math.prod(loss.A.shape) > MAX_PADDED
+    # An accelerator is better filled by first-order solves.
+    return convex and table and (is_tall(loss.A) or ((long or large) and on_cpu()))
 
 
 def _has_prices(at: Setting) -> bool:
@@ -62,7 +64,8 @@ PENALIZED = [
     Row(
         Newton.__name__,
         "the penalty is convex, the loss is least squares, Huber's, Cox's or a GLM's, and A is a"
-        " table that is tall, or has a path to solve on a CPU and over 8,192 entries",
+        " tall table; or on a CPU, a table of over 8,192 entries for a path, or of over 262,144 for"
+        " one eager solve",
         "The inverse of a working set's Hessian serves many steps, and many lams at once.",
         applies=_inverts,
         solver=lambda at: Newton(steered=len(rooms(at.problem)) > 1),

@@ -11,10 +11,9 @@ from gsopt.linalg._numerics import divide, dot
 from gsopt.nn._counts import in_pattern
 
 #: For inputs of unit size. A low rho lets the pattern change, and a high one settles it.
-RHOS = 0.1, 0.2, 0.4, 0.8
+RHOS = 0.1, 0.15, 0.22, 0.33, 0.5, 0.8
 STEPS = 8  # for each rho
-REFIT_STEPS = 4
-RELAXATION = 1.2
+REFIT_STEPS = 8
 
 
 def patterned(H: Array, W: Array, pattern: NofM) -> Array:
@@ -33,7 +32,7 @@ def patterned(H: Array, W: Array, pattern: NofM) -> Array:
         def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             X, U = state
             Y = W + dot(smoother, X - U - W)
-            V = lax.optimization_barrier(X + RELAXATION * (Y - X) + U)
+            V = lax.optimization_barrier(Y + U)
             X = project(V)
             return X, V - X
 

@@ -99,7 +99,8 @@ def _in_earnest(work: Request, tried: Solution) -> Solution:
 def prepared(request: Request) -> Request:
     """A concrete request in a shared shape, with what the host knows of it."""
     work = padded(request)
-    return work._replace(valid=True, fits=_fits(work), compress=_compresses(work))
+    outlook = work.outlook._replace(alone=work.penalty is not None)
+    return work._replace(valid=True, fits=_fits(work), compress=_compresses(work), outlook=outlook)
 
 
 def _fits(request: Request) -> bool:

@@ -94,3 +94,14 @@ def test_a_batch_of_resamples_makes_no_matrix_for_each():
     program, used = memory(64)
     assert used - memory(2)[1] < 5 * A.nbytes
     np.testing.assert_allclose(program(A, halves)[-1], solve(A, halves[-1]), rtol=1e-8)
+
+
+def test_one_solve_on_a_large_wide_table_takes_a_few_newton_steps():
+    """Its groups overlap and its columns are alike, so first-order steps would be thousands."""
+    groups = gsopt.Overlapping([np.arange(start, start + 60) for start in range(0, N - 60, 3)])
+    loss = losses.Logistic(A[:, : N - 3], NOISY > 0, intercept=True)
+    fit = gsopt.penalized(loss, groups, penalties.GroupLasso(8.0))
+    assert fit.converged and fit.support.any() and fit.info["steps"]["Newton"] < 20
+    traced = jax.jit(lambda loss: gsopt.penalized(loss, groups, penalties.GroupLasso(8.0)))(loss)
+    assert list(traced.info["steps"]) == ["Continuation"]
+    np.testing.assert_allclose(fit.objective, traced.objective, 1e-8)

@@ -38,6 +38,8 @@ class Outlook(NamedTuple):
     independent: bool = False
     #: Whether to mask columns and not gather them, which in a batch makes a matrix per problem.
     masks: bool = False
+    #: Whether it is one eager solve of a penalized problem, and so no part of a batch.
+    alone: bool = False
 
     def profile_of(self, groups: Groups) -> tuple[tuple[int, int], ...]:
         """For the same groups, when each column takes several places."""

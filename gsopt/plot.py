@@ -21,7 +21,8 @@ def _axes(ax: Any) -> Any:
 def path(solution: Any, groups: Any = None, ax: Any = None) -> Any:
     """Each group's norm along the result of `gsopt.path`, or along a CV estimator's own path.
 
-    The first groups to enter get a colour and a label, and the later ones are grey.
+    The first groups to enter get a colour and a label, and the later ones are grey. Overlapping
+    groups show the norm of their own part of x, on the scale that the penalty sees.
     """
     if hasattr(solution, "path_"):
         solution, groups = solution.path_, solution._groups
@@ -51,7 +52,10 @@ def path(solution: Any, groups: Any = None, ax: Any = None) -> Any:
     if lines:
         title = f"the first {len(first)} of {len(used)} to enter" if len(later) else None
         names = [f" {labels[group]}" for group in first]
-        for text in ax.legend(lines, names, title=title, fontsize="small").get_texts():
+        # Only a figure that lays itself out makes room for a legend beside the axes.
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        place = beside if ax.figure.figure.get_layout_engine() else {}
+        for text in ax.legend(lines, names, title=title, fontsize="small", **place).get_texts():
             text.set_parse_math(False)
     return ax
 

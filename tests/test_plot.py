@@ -33,3 +33,11 @@ def test_history_draws_the_certificate(ax):
 def test_signal_draws_nonzero_entries(ax):
     truth, found = plot.signal([0, 2.0, 0], [1.0, 2.0, 0], ax).lines[:2]
     assert (truth.get_xdata().tolist(), found.get_xdata().tolist()) == ([0, 1], [1])
+
+
+def test_the_legend_of_a_path_covers_no_curve():
+    ax = Figure(layout="constrained").subplots()
+    plot.path(gsopt.path(LOSS, LABELS, penalties.GroupLasso(), lams=[2, 0.5]), LABELS, ax)
+    ax.figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.get_window_extent().x1 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1

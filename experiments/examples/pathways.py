@@ -23,9 +23,9 @@ def pathways(study: Study) -> Iterator[Row]:
     )
     report = model.fit(X, arrays["y"]).report()
     report["frequency"] = StabilitySelection(model, random_state=0).fit(X, arrays["y"]).frequencies_
-    gsopt.plot.path(model, ax=study.panels(size=5)).axvline(
-        model.lam_, color="gray", linestyle="--"
-    )
+    ax = gsopt.plot.path(model, ax=study.panels(size=5))
+    ax.figure.set_figwidth(10)  # for the pathways' long names
+    ax.axvline(model.lam_, color="gray", linestyle="--")
     study.save()
     yield from report[report["selected"]].sort_values("entered", ascending=False).to_dict("records")
 

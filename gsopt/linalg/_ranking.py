@@ -34,8 +34,9 @@ def top_of_rows(scores: Array, count: Any) -> Array:
     slow = jax.default_backend() == "cpu" and scores.dtype != jnp.float32
     if not isinstance(count, int) or not count or slow:
         return jax.vmap(lambda row: top(row, count))(scores)
-    # Without the barrier XLA would merge the slices, miss its own pattern, and sort every row.
-    values, order = lax.optimization_barrier(lax.top_k(scores, count))
+    # Without barriers XLA would merge the slices, miss its own pattern, and sort every row. One
+    # barrier around the pair aborts its compiler inside `shard_map`.
+    values, order = map(lax.optimization_barrier, lax.top_k(scores, count))
     tied = (scores == values[:, -1:]) & (jnp.arange(scores.shape[1]) <= order[:, -1:])
     return ((scores > values[:, -1:]) | tied) & (scores > 0)
 

@@ -30,7 +30,7 @@ from gsopt.operators import as_operator
 from gsopt.operators._matrices import Dense
 from gsopt.penalties._lp import shrink_norms
 from gsopt.problems import best_subset, penalized
-from gsopt.runtime._meshes import on_any_mesh, whole_along
+from gsopt.runtime._meshes import may_be_sharded, on_any_mesh, whole_along
 from gsopt.solution import Status
 
 #: Groups up to this size are coded by pursuit, as long as padding them to the largest is cheap.
@@ -92,7 +92,8 @@ def keep_top(
         if pooled:
             chosen = top(norms.ravel(), count * len(rows)).reshape(norms.shape)
         else:
-            chosen = top_of_rows(norms, count if is_traced(s) else int(s))
+            # A known count allows `top_k`, for which XLA would gather a spread batch.
+            chosen = top_of_rows(norms, count if is_traced(s) or may_be_sharded() else int(s))
         # A NaN must show in the result, not be dropped with its group.
         largest = jnp.where(jax.vmap(groups.expand)(chosen) | ~jnp.isfinite(rows), rows, 0)
         if straight_through:

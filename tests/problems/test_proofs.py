@@ -85,6 +85,13 @@ def test_nothing_is_lost_at_a_limit_or_on_ctrl_c(monkeypatch):
     stopped("interrupted", method=PROOF)
 
 
+def test_a_wide_gap_ends_the_proof_early_and_progress_shows_it(capsys):
+    method = solvers.BranchAndBound(gap=0.9, progress=True)
+    fit = gsopt.best_subset(HARD, 4, 10, ridge=0.01, method=method)
+    assert fit.converged and 0.1 * fit.objective <= fit.bound < 0.99 * fit.objective
+    assert "too high" in capsys.readouterr().err
+
+
 def test_it_says_what_it_cannot_do():
     with pytest.warns(gsopt.ConvergenceWarning, match="a ridge would give one"):
         assert gsopt.best_subset(HARD, 4, 10, method=PROOF).bound == -np.inf

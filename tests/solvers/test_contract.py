@@ -95,7 +95,8 @@ def each(*kinds, but=()):
 
 
 def test_every_solver_has_a_case():
-    assert set(solvers.__all__) - set(CASES) == {"Auto", "Problem", "Solver", "State"}
+    elsewhere = {"Auto", "BranchAndBound"}  # in tests/defaults and tests/problems/test_proofs.py
+    assert set(solvers.__all__) - set(CASES) == {"Problem", "Solver", "State"} | elsewhere
 
 
 @each()

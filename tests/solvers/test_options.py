@@ -68,9 +68,10 @@ def test_the_same_options_take_the_same_course():
 
 
 def test_every_option_is_tried():
+    tried = OTHER_VALUES | {"BranchAndBound": {"gap", "seconds", "progress"}}  # in test_proofs.py
     for name in {"Auto", *METHODS}:
         fields = {field.name for field in dataclasses.fields(getattr(solvers, name))}
-        assert fields == set(OTHER_VALUES[name])
+        assert fields == set(tried[name])
 
 
 @pytest.mark.parametrize(

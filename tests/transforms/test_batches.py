@@ -25,7 +25,10 @@ class Count(NamedTuple):
 def route(request, monkeypatch):
     monkeypatch.setattr(_batch, "on_cpu", lambda: request.param == "cpu")
     monkeypatch.setattr(_batch, "CPU_SLOTS", 16)
-    monkeypatch.setattr(_batch, "SLOTS", 16)
+    if request.param == "accelerator":  # a tiny one, which two problems fill
+        sizes = {"SLOTS": 16, "LEAST_SLOTS": 2, "STAGED_SLOTS": 2, "WORTHWHILE": 2}
+        for name, size in sizes.items():
+            monkeypatch.setattr(_batch, name, size)
     gsopt.runtime._programs._program.cache_clear()
     yield request.param
     gsopt.runtime._programs._program.cache_clear()

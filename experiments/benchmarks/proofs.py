@@ -1,8 +1,12 @@
-"""Branch and bound: its bounds against enumeration, and its time to a gap of 1e-4."""
+"""Branch and bound: its bounds against enumeration, and its time to a gap of 1e-4.
+
+With --peers, the Python of an environment that has el0ps and okridge, those are timed beside it.
+"""
 
 import itertools
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +14,7 @@ import numpy as np
 
 import gsopt
 from experiments.data import load
-from experiments.study import Row, Study, clock
+from experiments.study import Row, Study, clock, process
 from gsopt import losses, solvers
 
 #: Rows, groups, their size, the correlation of neighbours, SNR, s, the ridge, and the true groups.
@@ -119,6 +123,24 @@ def speed(study: Study) -> Iterator[Row]:
         }
 
 
+def peers(study: Study) -> Iterator[Row]:
+    """Both take single columns only. el0ps gets the price at which s columns are best."""
+    for name, peer in (("S", "el0ps"), ("tall", "OKRidge")) if study.peers else ():
+        A, b, _, s, ridge = drawn(name, study.seed)
+        loss = losses.LeastSquares(A, b)
+        near = gsopt.path(loss, 1, s=[s - 1, s, s + 1], ridge=ridge)
+        price = np.sqrt(np.diff(near.objective).prod())
+        file = study.out / "problem.npz"
+        np.savez(file, A=A, b=b, s=s, ridge=ridge, price=price, x=np.float64(near.x[1]))
+        prove = partial(gsopt.best_subset, loss, 1, s, ridge=ridge, method=solvers.BranchAndBound())
+        ours = float(np.median([clock(prove)[0] for _ in range(4)][1:]))
+        output = process("-m", f"{__package__}.proof_worker", peer, file, python=study.peers)[2]
+        file.unlink()
+        theirs, closed = output.split()[-2:]
+        row = {"problem": name, "gsopt, s": ours, "peer": peer, "its seconds": float(theirs)}
+        yield row | {"it closed": closed, "ratio": float(theirs) / ours}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gsopt.ConvergenceWarning)
-    Study(validity, speed, data=None, seed=0, seconds=20.0)
+    Study(validity, speed, peers, data=None, peers=None, seed=0, seconds=20.0)

@@ -1,6 +1,6 @@
 """One peer's proof in a process of its own, as both need another environment.
 
-Arguments: the peer and the problem's file. It prints its warm seconds, and whether it closed the gap.
+Arguments: the peer and the problem's file. It prints its warm seconds, and if it closed the gap.
 """
 
 import sys

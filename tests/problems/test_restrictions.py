@@ -105,7 +105,7 @@ def test_bad_restrictions_are_named():
         ({"always": ["Sex"]}, "no group's label; did you mean 'sex'"),
         ({"always": [True]}, "a bool for each of 2"),
         ({"ridge": -1}, "ridge must be finite"),
-        ({"ridge": 1, "method": solvers.OMP()}, "take ridge. These can: Auto, LocalSearch"),
+        ({"ridge": 1, "method": solvers.OMP()}, "ridge. These can: Auto, Branch.*, LocalS"),
     ):
         with pytest.raises(ValueError, match=message):
             gsopt.best_subset(loss, names, 1, **options)

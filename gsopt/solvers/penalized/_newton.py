@@ -87,7 +87,9 @@ class Newton(InRounds):
 
 
 def first_state(problem: Problem) -> Iterate:
-    start = problem.start if problem.warm or problem.null is None else problem.null
+    start = problem.start
+    if not problem.warm and problem.null is not None:
+        start = select(problem.max_steps > 0, problem.null, start)
     start = start._replace(prediction=_with_intercept(problem, start.prediction))
     return state_at(problem, start, as_guess(start))
 

@@ -22,7 +22,13 @@ from gsopt.penalties._columns import prox_of_columns
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.penalized._hessian import SINGLE, Factors, Hessian
 
-STRIDE = 6  # steps
+#: The least and the most steps of a stride.
+STRIDE_RANGE = 6, 30
+#: In products with an entry of C: what a row's loss costs, and what launching a step does.
+ROW_COST = 100
+LAUNCH_COST = 20_000
+#: A stride's steps may cost this share of evaluating the loss after them.
+STEPS_SHARE = 0.1
 #: The factor a. A stride ends with a plain step, which stills what this makes swing.
 RELAXATION = 1.8
 ROUNDING_ULPS = 4
@@ -98,7 +104,7 @@ class Splitting:
     def _stride(self, state: _State) -> _State:
         """The first takes no steps, and so evaluates the guess."""
         begun = state.count > 0
-        x, v = self._steps(state, np.int32(STRIDE) * begun)
+        x, v = self._steps(state, self._stride_length() * begun)
         centre = self._evaluated(x, state)
         solved = begun & self._is_solved(centre, v, state.stiffness)
         stiffness = state.stiffness
@@ -112,6 +118,13 @@ class Splitting:
         ideal = centre.x - centre.gradient / (self._curvature(stiffness) * self.hessian.rho)
         v = jnp.where(undone | ~begun, ideal, v)
         return _State(centre, v, stiffness, state.solved | solved, state.count + 1)
+
+    def _stride_length(self) -> np.int32:
+        """Where the rows make the loss dear, its model is worth solving well."""
+        rows, columns = self.hessian.columns.shape
+        evaluation = 0 if self.exact else rows * (columns + ROW_COST)
+        step = columns**2 / 3 + LAUNCH_COST
+        return np.int32(np.clip(STEPS_SHARE * evaluation / step, *STRIDE_RANGE))
 
     def _curvature(self, stiffness: Array) -> Array:
         return stiffness * self.hessian.level * self.roots**2

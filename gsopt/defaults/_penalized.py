@@ -4,6 +4,7 @@ import math
 
 from gsopt._tree import acts_as
 from gsopt.defaults._table import Row, Setting
+from gsopt.losses import LeastSquares
 from gsopt.losses._residual import SquaredLoss
 from gsopt.operators._columns import is_real_table, stored_columns
 from gsopt.operators._moments import is_tall
@@ -14,7 +15,7 @@ from gsopt.runtime._shapes import MAX_PADDED, rounded
 from gsopt.solvers.constrained._multipliers import Multipliers
 from gsopt.solvers.constrained._spa import SPA
 from gsopt.solvers.penalized._continuation import Continuation
-from gsopt.solvers.penalized._hessian import LARGEST_INVERSE, rooms
+from gsopt.solvers.penalized._hessian import LARGEST_INVERSE, WIDE, rooms
 from gsopt.solvers.penalized._newton import Newton
 from gsopt.solvers.penalized._primal_dual import PrimalDual
 from gsopt.solvers.subset._local import LARGEST_GROUP
@@ -23,6 +24,18 @@ from gsopt.solvers.subset._priced import CAPACITY, PricedSwaps
 
 #: On up to this many entries of A any path takes milliseconds, so the shorter compilation wins.
 TINY = 2**13
+#: From this many rows, the inverses of a wide table cost more than the first-order steps of a path.
+DEAR_ROWS = 256
+#: A group is small if the table has this many rows for each of its columns.
+ROWS_PER_MEMBER = 64
+
+
+def _steps_are_cheaper(at: Setting) -> bool:
+    """Large groups, single columns and a curvature that varies would all make the steps many."""
+    rows, columns = map(rounded, at.problem.loss.A.shape)
+    small = 1 < at.problem.groups.largest_size <= rows / ROWS_PER_MEMBER
+    dear = rows >= DEAR_ROWS and columns > WIDE * rows
+    return isinstance(at.problem.loss, LeastSquares) and small and dear
 
 
 def _inverts(at: Setting) -> bool:
@@ -35,7 +48,8 @@ def _inverts(at: Setting) -> bool:
     # In a batch, each problem would hold a Hessian of its own.
     large = at.problem.outlook.alone and math.prod(loss.A.shape) > MAX_PADDED
     # An accelerator is better filled by first-order solves.
-    return convex and table and (is_tall(loss.A) or ((long or large) and on_cpu()))
+    pays = (long or large) and on_cpu() and not _steps_are_cheaper(at)
+    return convex and table and (is_tall(loss.A) or pays)
 
 
 def _has_prices(at: Setting) -> bool:
@@ -65,7 +79,7 @@ PENALIZED = [
         Newton.__name__,
         "the penalty is convex, the loss is least squares, Huber's, Cox's or a GLM's, and A is a"
         " tall table; or on a CPU, a table of over 8,192 entries for a path, or of over 262,144 for"
-        " one eager solve",
+        " one eager solve, unless it is wide least squares with at least 256 rows and small groups",
         "The inverse of a working set's Hessian serves many steps, and many lams at once.",
         applies=_inverts,
         solver=lambda at: Newton(steered=len(rooms(at.problem)) > 1),

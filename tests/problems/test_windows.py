@@ -105,3 +105,18 @@ def test_one_solve_on_a_large_wide_table_takes_a_few_newton_steps():
     traced = jax.jit(lambda loss: gsopt.penalized(loss, groups, penalties.GroupLasso(8.0)))(loss)
     assert list(traced.info["steps"]) == ["Continuation"]
     np.testing.assert_allclose(fit.objective, traced.objective, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rows", "size", "kind", "method"),
+    [
+        (512, 4, losses.LeastSquares, "Continuation"),
+        (128, 2, losses.LeastSquares, "Newton"),
+        (512, 1, losses.LeastSquares, "Newton"),
+        (512, 32, losses.LeastSquares, "Newton"),
+        (512, 4, losses.Logistic, "Newton"),
+    ],
+)
+def test_first_order_steps_are_kept_where_they_are_few_and_inverses_dear(rows, size, kind, method):
+    loss = kind(RNG.normal(size=(rows, 4096)), np.arange(rows) % 2.0)
+    assert method in str(gsopt.plan(loss, size, penalty=penalties.GroupLasso()))

@@ -19,6 +19,8 @@ def manual_axes() -> frozenset[Any]:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes along which some leaf varies."""
+    if not manual_axes():
+        return frozenset()
     tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
 

@@ -55,7 +55,7 @@ class Dense(Operator):
 
     @property
     def is_complex(self) -> bool:
-        return jnp.iscomplexobj(self.matrix)
+        return self.matrix.dtype.kind == "c"
 
     @property
     def is_matrix(self) -> bool:

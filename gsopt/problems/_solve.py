@@ -71,7 +71,7 @@ def _planned(request: Request) -> Solution:
 
 def _solved(request: Request) -> Solution:
     # A user's code may close over a part of a batch, of which the request shows nothing.
-    if not is_eager(request) or (is_transformed() and request.runs_users_code):
+    if not is_eager(request) or (request.runs_users_code and is_transformed()):
         outlook = request.outlook._replace(independent=False)  # only the host can start again
         outlook = outlook._replace(masks=not on_cpu())
         return jitted(_traced, request._replace(outlook=outlook), outermost=False)

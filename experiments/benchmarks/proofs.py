@@ -1,6 +1,6 @@
 """Branch and bound: its bounds against enumeration, and its time to a gap of 1e-4.
 
-With --peers, the Python of an environment that has el0ps and okridge, those are timed beside it.
+With --peers, the Python of an environment that has el0ps, mpich and okridge, those run beside it.
 """
 
 import itertools

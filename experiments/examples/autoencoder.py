@@ -1,7 +1,8 @@
 """A group-sparse autoencoder on distilgpt2's activations, in Flax NNX, beside a bare top-k one.
 
-Two things set it apart. The batch shares one budget of groups, so that a hard token gets more. And
-groups that have long been idle learn to explain what the others leave (Gao et al., 2024).
+Two things set it apart. It chooses half of its groups, and then the other half for what those
+leave, as a matching pursuit does. And groups that have long been idle learn to explain what all
+others leave (Gao et al., 2024).
 """
 
 from collections.abc import Iterator
@@ -37,14 +38,17 @@ class Autoencoder(nnx.Module):
         self.decoder = nnx.Param(atoms)
         self.idle = nnx.BatchStat(jnp.zeros(GROUPS, int))
 
-    def kept(self, scores: Array) -> Array:
+    def encoded(self, x: Array) -> tuple[Array, Array]:
+        """The codes, and the scores of the last choice."""
+        scores = x @ self.encoder[...]
         if self.bare:
-            return bare_top(scores, ACTIVE, SIZE)
-        return nn.keep_top(scores, SIZE, ACTIVE, pooled=True)
+            return bare_top(scores, ACTIVE, SIZE), scores
+        first = nn.keep_top(scores, SIZE, ACTIVE // 2)
+        scores = (x - first @ self.decoder[...]) @ self.encoder[...]
+        return first + nn.keep_top(scores, SIZE, ACTIVE // 2), scores
 
     def loss(self, x: Array) -> Array:
-        scores = x @ self.encoder[...]
-        codes = self.kept(scores)
+        codes, scores = self.encoded(x)
         residual = x - codes @ self.decoder[...]
         if self.bare:
             return (residual**2).mean()
@@ -94,7 +98,7 @@ def compare(study: Study) -> Iterator[Row]:
     train, test = ((rows - mean) / spread for rows in (train, test))
     for name, bare in (("bare top-k", True), ("gsopt", False)):
         seconds, model = clock(trained, train, bare, study.steps)
-        codes = model.kept(test @ model.encoder[...])
+        codes = model.encoded(test)[0]
         error = ((test - codes @ model.decoder[...]) ** 2).sum() / (
             (test - test.mean(0)) ** 2
         ).sum()

@@ -107,4 +107,4 @@ def changes(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(mri, changes, data=None, slice=8, lam=0.002, tol=1e-4)
+    Study(mri, changes, data=None, slice=8, lam=0.0014, tol=1e-4)

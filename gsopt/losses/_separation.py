@@ -24,13 +24,12 @@ def is_separated(loss: Any, x: Array, u: Array, scale: Array) -> Array:
     The part to try is that which leaves the unsaturated margins alone, so it finds quasi-separation
     too. `scale` is each coefficient's inverse column norm, or 0 if the penalty holds it back.
     """
-    c = loss._intercept_at(u)
     counted, chances = loss.weigh(jnp.ones_like(u)) > 0, loss._miss_chances(loss._profile(u)[0])
     held = counted & ~(chances < SATURATED)
     unit = lax.rsqrt(loss.weights_by_row().sum()) * loss.intercept
 
     def margins(z: Array) -> Array:
-        constant = unit * z[x.size :].reshape(c.shape)
+        constant = unit * z[x.size :].reshape(u.shape[1:])
         return loss._margins(loss.A.apply(scale * z[: x.size]) + constant)
 
     def normal(z: Array) -> Array:
@@ -38,6 +37,7 @@ def is_separated(loss: Any, x: Array, u: Array, scale: Array) -> Array:
         return jnp.append(scale * loss.A.adjoint(r), unit * r.sum(0))
 
     def search() -> Array:
+        c = loss._intercept_at(loss.A.apply(x))  # u may have taken it in already
         scales = jnp.append(scale, jnp.full(c.size, unit))
         z = jnp.where(scales > 0, jnp.append(x, c) / scales, 0)
         target = normal(z)

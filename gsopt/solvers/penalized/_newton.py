@@ -147,7 +147,8 @@ def _judged(problem: Problem, state: Iterate, step: Step) -> Iterate:
     error = optimality(_less_intercept(problem), new, 1 / (problem.curvature * problem.metric))
     old = state.point, state.objective, state.progress.error
     point, objective, error = select(accept, (new, objective, error), old)
-    progress = state.progress.update(error, objective)
+    # On separated classes the objective falls for ever, though by nothing beside its first value.
+    progress = state.progress.update(error, objective + jnp.abs(problem.start.value))
     return state._replace(
         point=point,
         objective=objective,

@@ -44,7 +44,7 @@ def enumerating(request: Request) -> Request:
         raise ValueError("under a trace, BranchAndBound needs always as plain labels")
     s = count if is_traced(request.s) else int(np.max(request.s))
     forced = 0 if request.always is None else int(request.always.sum())
-    method = request.chosen.under_a_trace(request.groups, s, forced)
+    method = request.chosen._under_a_trace(request.groups, s, forced)
     if isinstance(request.method, Series):
         method = request.method._replace(method=method)
     return request._replace(method=method)

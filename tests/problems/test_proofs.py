@@ -38,6 +38,14 @@ def test_a_bound_never_exceeds_the_optimum(dtype, branching):
     assert branched > 6
 
 
+def test_a_bound_allows_for_rounding_where_x_is_huge(x64):
+    A, b, labels, s, options = random_problem(1178, np.float64)
+    assert options.pop("ridge") == 0
+    fit = gsopt.best_subset(losses.LeastSquares(A, b, **options), labels, s, method=PROOF)
+    assert abs(fit.x).max() > 1e5 and fit.converged
+    assert fit.bound <= optimum(A, b, labels, s, 0, **options)
+
+
 def test_it_finds_what_its_start_has_missed_in_bounded_memory(branching, monkeypatch, x64):
     A, b, _ = instance(m=40, n=48, size=2, s=8, noise=1, correlation=0.9)
     labels = np.arange(48) // 2

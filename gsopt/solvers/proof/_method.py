@@ -59,7 +59,7 @@ class BranchAndBound(SubsetSolver):
         if math.prod(loss.A.shape) > MOST_ENTRIES:
             raise ValueError(f"BranchAndBound takes an A of at most {MOST_ENTRIES:,} entries")
 
-    def under_a_trace(self, groups: Groups, s: int, forced: int) -> Enumeration:
+    def _under_a_trace(self, groups: Groups, s: int, forced: int) -> Enumeration:
         """For at most s free groups, beside so many that are always in."""
         s = min(s, groups.count - forced)
         supports = math.comb(groups.count - forced, min(s, (groups.count - forced) // 2))

@@ -58,6 +58,7 @@ class Search:
         self.marks = np.select([always, live], [IN, FREE], OUT).astype(np.int8)
         self.s = min(s, int(np.sum(self.marks == FREE)))
         self.objective, self.x = squares.fit(np.flatnonzero(always))
+        self._lengths = np.linalg.norm(squares.A, axis=0)
         self.bound = 0.0
         self.nodes = 0
         #: Whether there was no way to bound it.
@@ -68,7 +69,9 @@ class Search:
     def rounding(self) -> float:
         """How far rounding the data, or the answer, may move the optimum."""
         reach = np.sqrt(2 * self.objective * (self.squares.b @ self.squares.b)) - self.constant
-        return float(DATA_ULPS * self.eps * reach)
+        # On nearly repeated columns x is huge, and its terms cancel in the residual.
+        cancelled = np.sqrt(2 * self.objective) * (self._lengths @ np.abs(self.x))
+        return float(DATA_ULPS * (self.eps * reach + EPS * cancelled))
 
     @property
     def cut(self) -> float:

@@ -40,7 +40,9 @@ def test_links_and_commands_lead_somewhere():
         for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
             assert (page.parent / link).exists(), (page.name, link)
         for module in re.findall(r"python -m (experiments[\w.]+\w)", text):
-            assert (ROOT / f"{module.replace('.', '/')}.py").exists(), (page.name, module)
+            place = ROOT / module.replace(".", "/")
+            files = place.with_suffix(".py"), place / "__main__.py"
+            assert any(file.exists() for file in files), (page.name, module)
 
 
 @pytest.mark.parametrize(

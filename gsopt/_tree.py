@@ -38,8 +38,8 @@ class Pytree:
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
         def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            value = vars(node).__getitem__  # an eager solve flattens dozens of these
-            return list(map(value, traced)), tuple(map(value, fixed))
+            values = vars(node)
+            return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
         def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             children, constants = flatten(node)
@@ -54,9 +54,7 @@ class Pytree:
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        node = object.__new__(type(self))
-        vars(node).update(vars(self), **changes)
-        return node
+        return unchecked(type(self), **vars(self) | changes)
 
     def _rules(self) -> Iterator[Rule]:
         """Conditions on traced fields: errors when concrete, a status under a trace."""

@@ -38,6 +38,13 @@ def test_a_shortened_sweep_differs_only_in_its_trials(tmp_path):
     assert short == whole
 
 
+def test_a_sweep_of_one_solver_has_the_same_instances(tmp_path):
+    alone = tomllib.loads(Path(papers.config_for("jiang_fig4b_hiwt", tmp_path)).read_text())
+    whole = tomllib.loads((papers.CONFIGS / "jiang_fig4b.toml").read_text())
+    assert alone["method"] == [{"solver": "HIWT"}]
+    assert alone["instance"] == whole["instance"]
+
+
 def test_a_job_without_its_data_is_named(tmp_path):
     with pytest.raises(SystemExit, match="not finished: li_table1"):
         papers.main(["li_table1", "--out", str(tmp_path)])

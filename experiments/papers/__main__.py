@@ -22,9 +22,13 @@ SWEEPS = [
     "xue_fig4",
     "li_fig1",
     "jiang_fig4b",
+    "jiang_fig4b_hiwt",
 ]
-#: At the paper's count these would take hours. `gsopt sweep` extends their folders to it.
-FEWER_TRIALS = {"jiang_fig4b": 1}
+#: Sweeps that would take hours whole. By job: its config, its trials, and its one solver if any.
+SHORTENED = {
+    "jiang_fig4b": ("jiang_fig4b", 5, None),
+    "jiang_fig4b_hiwt": ("jiang_fig4b", 20, "HIWT"),
+}
 CONFIGS = Path(__file__).parents[2] / "configs"
 #: By job: a module of this package, and its arguments.
 STUDIES = {
@@ -38,8 +42,11 @@ STUDIES = {
     "xue_table3": "xue table3 --trials 20",
     "xue_table4": "xue table4 --trials 20",
     "nie_tables1to3": "nie table1 tables2and3",
-    "nie_tables4and5": "nie table4 table5 --instances 20",
-    "nie_second_size": "nie table1 tables2and3 --size 4 --instances 20 --rivals 1",
+    "nie_tables4and5": "nie table4 table5",
+    "nie_size2": "nie table1 tables2and3 --size 4 --rivals 1",
+    "nie_size3": "nie table1 tables2and3 --size 6 --gir 20 --rivals 1",
+    "nie_size4": "nie table1 tables2and3 --size 8 --instances 20 --gir 1 --rivals 0",
+    "nie_size5": "nie table1 tables2and3 --size 10 --instances 20 --gir 1 --rivals 0",
     "nie_cauchy": "nie tables2and3 --size 1 --noise Cauchy --rivals 0",
     "nie_largest": "nie largest",
     "nie_robust": "nie robust",
@@ -50,13 +57,16 @@ STUDIES = {
 
 
 def config_for(job: str, out: Path) -> str:
-    """The name of the bundled config, or the path of a copy with fewer trials."""
-    if job not in FEWER_TRIALS:
+    """The name of the bundled config, or the path of a shortened copy."""
+    if job not in SHORTENED:
         return job
-    text = (CONFIGS / f"{job}.toml").read_text()
+    config, trials, solver = SHORTENED[job]
+    head, *methods = (CONFIGS / f"{config}.toml").read_text().split("[[method]]")
+    head = re.sub(r"(?m)^trials = \d+", f"trials = {trials}", head)
+    kept = [method for method in methods if solver is None or f'solver = "{solver}"' in method]
     copy = out / f"{job}.toml"
     out.mkdir(parents=True, exist_ok=True)
-    copy.write_text(re.sub(r"(?m)^trials = \d+", f"trials = {FEWER_TRIALS[job]}", text))
+    copy.write_text("[[method]]".join([head, *kept]))
     return str(copy)
 
 

@@ -4,7 +4,8 @@ Without --data it takes the single MR image that matplotlib ships, as three gamm
 """
 
 import resource
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -51,36 +52,43 @@ def reconstruct(samplers: list[Any], data: list[Any], basis: Any, lam: float | N
     return (basis @ x.reshape(-1, n).T).T
 
 
-def table2(study: Study) -> Iterator[Row]:
-    images, rng = contrasts(study), np.random.default_rng(0)
-    side = images.shape[1]
+def methods(images: np.ndarray, lam: float, seed: int) -> dict[str, Callable[[], Any]]:
+    """Draw the masks and the noise. Returns the ways to reconstruct the images from them."""
+    rng, side = np.random.default_rng(seed), images.shape[1]
     samplers = [FFT(mask(side, rng), real=True) for _ in images]
     clean = [sampler @ image.ravel() for sampler, image in zip(samplers, images, strict=True)]
     data = [
         np.complex64(b + NOISE * rng.normal(size=(len(b), 2)) @ [1, 1j] / 2**0.5) for b in clean
     ]
     basis, pairs = Wavelet((side, side), "db4"), list(zip(samplers, data, strict=True))
-    methods = {
+    return {
         "zero filling": lambda: [sampler.H @ b for sampler, b in pairs],
-        "each alone": lambda: [
-            reconstruct([f], [b], basis, study.lam / 3**0.5)[0] for f, b in pairs
-        ],
-        "jointly": lambda: reconstruct(samplers, data, basis, study.lam),
+        "each alone": lambda: [reconstruct([f], [b], basis, lam / 3**0.5)[0] for f, b in pairs],
+        "jointly": lambda: reconstruct(samplers, data, basis, lam),
         "HIWT as printed": lambda: reconstruct(samplers, data, basis, None),
     }
-    axes = study.panels(5, 3, 2.4)
+
+
+def table2(study: Study) -> Iterator[Row]:
+    """Means over the runs. The figure shows the last run."""
+    images = contrasts(study)
     shown = {"truth": images}
-    for name, method in methods.items():
-        seconds, found = clock(method)
-        shown[name] = np.reshape(found, images.shape)
+    scores = defaultdict(list)
+    for seed in range(study.runs):
+        for name, method in methods(images, study.lam, seed).items():
+            seconds, found = clock(method)
+            shown[name] = found = np.reshape(found, images.shape)
+            scores[name].append((metrics.psnr(found, images), metrics.nmse(found, images), seconds))
+    for name, runs in scores.items():
+        psnr, nmse, seconds = np.array(runs, float).T
         yield {
             "method": name,
-            "PSNR, dB": f"{metrics.psnr(shown[name], images):.2f}",
-            "NMSE": float(metrics.nmse(shown[name], images)),
-            "seconds with compile": seconds,
+            "PSNR, dB": f"{psnr.mean():.2f}",
+            "NMSE": nmse.mean(),
+            "seconds with compile": seconds[0],
             "peak, MB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6),
         }
-    for column, (name, stack) in zip(axes.T, shown.items(), strict=True):
+    for column, (name, stack) in zip(study.panels(5, 3, 2.4).T, shown.items(), strict=True):
         column[0].set_title(name)
         for ax, image in zip(column, stack, strict=True):
             ax.imshow(image, cmap="gray", vmin=0, vmax=1)
@@ -89,4 +97,4 @@ def table2(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(table2, data=None, slice=8, lam=0.003)
+    Study(table2, data=None, slice=8, lam=0.003, runs=5)

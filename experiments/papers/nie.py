@@ -90,7 +90,8 @@ def table1(study: Study) -> Iterator[Row]:
 
 
 def tables2and3(study: Study) -> Iterator[Row]:
-    gir = {"method": solvers.GIR()}
+    """GIR runs on the first `--gir` instances, and IR on the first `--rivals`, as both are slow."""
+    gir = {"method": solvers.GIR(), "instances": study.gir}
     runs = {"default": {}, "GIR": gir, "IR": gir | {"groups": 1, "instances": study.rivals}}
     yield from table(study, cauchy, 0.1, runs)
 
@@ -182,4 +183,4 @@ def robust(study: Study) -> Iterator[Row]:
 
 if __name__ == "__main__":
     parts = table1, tables2and3, table4, table5, largest, robust
-    Study(*parts, size=2, instances=30, rivals=30, noise="Gaussian")
+    Study(*parts, size=2, instances=30, gir=30, rivals=30, noise="Gaussian")

@@ -95,8 +95,8 @@ class Solution(Pytree):
         lam: The penalty's lam, which `path` and `PGM(s=...)` choose; None without a penalty.
             With a lam per group, it is the factor on them: 1, unless one of those chose it.
         history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
-        std, noise: From `recover`: the posterior standard deviation of each coefficient, and
-            the standard deviation of the noise in an entry of b.
+        std: From `recover`: the posterior standard deviation of each coefficient.
+        noise: From `recover`: the standard deviation of the noise in an entry of b.
         bound: From `best_subset`: no s groups have a lower objective. It is -inf where nothing is
             proven, and None for the other problems.
     """

@@ -1,5 +1,6 @@
 """The examples in the docs run, and the docs name what exists."""
 
+import importlib
 import re
 import tomllib
 from pathlib import Path
@@ -52,3 +53,13 @@ def test_every_public_name_is_documented(module):
     package = getattr(gsopt, module)
     assert f"::: gsopt.{module}\n" in (ROOT / f"docs/interface/{module}.md").read_text()
     assert not [name for name in package.__all__ if not getattr(package, name).__doc__]
+
+
+@pytest.mark.parametrize(
+    ("package", "page"), [("gsopt", "solves"), ("gsopt.estimators", "estimators")]
+)
+def test_a_page_that_orders_its_names_has_them_all(package, page):
+    listed = re.search(r"members: \[(.*)\]", (ROOT / f"docs/interface/{page}.md").read_text())
+    module = importlib.import_module(package)
+    public = {name for name in module.__all__ if callable(getattr(module, name))}
+    assert set(listed[1].split(", ")) == public

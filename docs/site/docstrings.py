@@ -31,6 +31,8 @@ class Constructors(griffe.Extension):
                 if member.is_class:
                     source = member.final_target if member.is_alias else member
                     source.set_member("__init__", _constructor(pkgutil.resolve_name(member.path)))
+        # Only gsopt makes a Problem, and most of its fields may change.
+        pkg["solvers.Problem"].final_target.del_member("__init__")
 
 
 def _default(parameter: inspect.Parameter) -> str | None:

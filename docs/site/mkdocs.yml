@@ -30,7 +30,11 @@ plugins:
           paths: [../..]
           options:
             extensions: [./docstrings.py]
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_"]
             members_order: __all__

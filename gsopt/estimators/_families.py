@@ -154,8 +154,10 @@ class Classification(ClassifierMixin, _RowByRow):
         return special.log_softmax(scores, axis=1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each row."""
         best = self.predict_log_proba(X).argmax(1)
         return self.classes_[best]

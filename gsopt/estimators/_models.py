@@ -26,14 +26,18 @@ class GroupSparseRegressor(Regression):
         always: The names of groups that are neither counted nor penalised.
         group_weights: "sqrt" multiplies each group's penalty by the root of its size.
         standardize: Whether the penalty sees columns of unit variance. `coef_` is in X's units.
+        fit_intercept: Whether to fit an intercept, which is neither counted nor penalised.
         loss: "squared_error", which is halved; "huber", with `delta`; or, with a log link,
             "poisson", "gamma", or "tweedie" with `power`.
         method, tol, max_steps: As for `gsopt.best_subset` and `gsopt.penalized`.
 
     Attributes:
-        coef_, intercept_, n_iter_: As in scikit-learn's linear models.
+        coef_: The coefficients, laid out as in scikit-learn's linear models.
+        intercept_: The fitted intercept, or 0.
+        n_iter_: The steps that the solve took.
         coef_names_: The name of each column, dummy or transformer's output that has a coefficient.
-        group_names_, group_support_: Each group's name, and whether it is used.
+        group_names_: Each group's name.
+        group_support_: For each group, whether it is used.
         selected_groups_: The names of the groups that are used.
         transformer_: That fitted copy, if there is one.
     """
@@ -52,6 +56,7 @@ class GroupSparseClassifier(Classification):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """y holds a label for each row. `classes_` then lists the labels, sorted."""
         return self._fit(X, y, sample_weight, {})
 
 
@@ -84,9 +89,12 @@ class GroupSparseRegressorCV(Regression, Tuned):
         progress: Whether to show a progress bar.
 
     Attributes:
-        s_, or lam_ and lams_: The choice, and the grid that lam was chosen from.
+        s_: The chosen count, if `s` was given.
+        lam_: Otherwise, the chosen lam.
+        lams_: The grid that lam was chosen from.
         path_: The whole table's fits along that grid, as a `gsopt.Solution`.
-        cv_losses_, cv_converged_: A row per s or lam and a column per fold.
+        cv_losses_: The test losses, with a row per s or lam and a column per fold.
+        cv_converged_: Whether each of those fits converged.
     """
 
     def fit(
@@ -101,6 +109,7 @@ class GroupSparseClassifierCV(Classification, Tuned):
     """`GroupSparseClassifier`, tuned like `GroupSparseRegressorCV` on stratified folds."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """y holds a label for each row, and `params` go to the splitter."""
         return self._fit(X, y, sample_weight, params)
 
 
@@ -120,6 +129,7 @@ class GroupSparseCoxCV(Survival, Tuned):
         strata: Any = None,
         **params: Any,
     ) -> Self:
+        """y is as for `GroupSparseCox`, and `params` go to the splitter."""
         return self._fit(X, y, sample_weight, params, offset=offset, strata=strata)
 
     def _scorer(self) -> Any:

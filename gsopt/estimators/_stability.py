@@ -43,8 +43,11 @@ class StabilitySelection(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
     Attributes:
         frequencies_: For each group, the share of the halves that select it.
         false_groups_: The bound on the expected number of false groups among those selected.
-        group_names_, group_support_, selected_groups_: As for the linear models.
-        s_, lam_: What each half was fitted at; one of them is None.
+        group_names_: Each group's name.
+        group_support_: For each group, whether it is selected.
+        selected_groups_: The names of the groups that are selected.
+        s_: The count that each half was fitted at, or None with a penalty.
+        lam_: The lam that each half was fitted at, or None with a count.
     """
 
     estimator: Any

@@ -58,7 +58,9 @@ class Problem(Pytree):
         loss: `loss.evaluate(x)` gives a point: its `x`, `prediction`, `value` and `gradient`.
         groups: A `Groups`.
         start: The point at x0, or at 0.
-        s, penalty, budget: As the user gave them. Those that do not apply are None.
+        s: As the user gave it, or None where it does not apply.
+        penalty: Likewise.
+        budget: Likewise.
         tol: The bound on the certificate.
         max_steps: The steps that are left.
 

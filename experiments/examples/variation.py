@@ -49,10 +49,14 @@ def bare(masks: Array, data: Array, lam: float, strides: int) -> Array:
     return jax.lax.scan(stride, (zero, jnp.stack([zero, zero])), length=strides)[1]
 
 
-def mri(study: Study) -> Iterator[Row]:
-    """The bare loop runs until it has gsopt's objective."""
-    images = contrasts(study)
-    rng = np.random.default_rng(0)
+def reconstructions(
+    study: Study, images: np.ndarray, seed: int
+) -> dict[str, tuple[np.ndarray, float, float]]:
+    """By method: the images, their objective and the warm seconds, for one draw of the lines.
+
+    The bare loop runs until it has gsopt's objective.
+    """
+    rng = np.random.default_rng(seed)
     masks = np.stack([lines(images.shape[1], rng) for _ in images])
     noise = NOISE * rng.normal(size=(*images.shape, 2)) @ [1, 1j] / 2**0.5
     data = np.complex64(masks * (np.fft.fft2(images, norm="ortho") + noise))
@@ -73,17 +77,25 @@ def mri(study: Study) -> Iterator[Row]:
     strides = next((k for k, x in enumerate(tried, 1) if objective(x) <= goal), len(tried))
     runners = {"gsopt": ours, "bare": lambda _: bare(masks, data, study.lam, strides)[-1]}
     warm, _, found = race(runners, [None] * 3)
-    shown = {"truth": images, "zero filling": np.fft.ifft2(data, norm="ortho").real}
+    shown = {"zero filling": np.fft.ifft2(data, norm="ortho").real}
     shown |= {name: np.reshape(xs[0], images.shape) for name, xs in found.items()}
-    for name in list(shown)[1:]:
-        quality = f"{metrics.psnr(shown[name], images):.2f}"
-        reached = f"{objective(jnp.float32(shown[name])):.5f}"
-        yield {
-            "method": name,
-            "PSNR, dB": quality,
-            "objective": reached,
-            "warm, s": warm.get(name, ""),
-        }
+    return {name: (x, objective(jnp.float32(x)), warm.get(name, 0.0)) for name, x in shown.items()}
+
+
+def mri(study: Study) -> Iterator[Row]:
+    """One row for each method and draw. The figure shows the last draw."""
+    images = contrasts(study)
+    shown = {"truth": images}
+    for seed in range(study.draws):
+        for name, (x, objective, seconds) in reconstructions(study, images, seed).items():
+            shown[name] = x
+            yield {
+                "draw": seed,
+                "method": name,
+                "PSNR, dB": f"{metrics.psnr(x, images):.2f}",
+                "objective": f"{objective:.5f}",
+                "warm, s": seconds or "",
+            }
     for ax, name in zip(study.panels(3, size=3), shown, strict=False):
         ax.imshow(shown[name][0], cmap="gray", vmin=0, vmax=1)
         ax.set(title=name.replace("gsopt", "joint total variation"), xticks=[], yticks=[])
@@ -107,4 +119,4 @@ def changes(study: Study) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    Study(mri, changes, data=None, slice=8, lam=0.0014, tol=1e-4)
+    Study(mri, changes, data=None, slice=8, draws=5, lam=0.0017, tol=1e-4)

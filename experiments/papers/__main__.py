@@ -44,7 +44,7 @@ STUDIES = {
     "nie_tables1to3": "nie table1 tables2and3",
     "nie_tables4and5": "nie table4 table5",
     "nie_size2": "nie table1 tables2and3 --size 4 --rivals 1",
-    "nie_size3": "nie table1 tables2and3 --size 6 --gir 20 --rivals 1",
+    "nie_size3": "nie table1 tables2and3 --size 6 --instances 20 --gir 1 --rivals 0",
     "nie_size4": "nie table1 tables2and3 --size 8 --instances 20 --gir 1 --rivals 0",
     "nie_size5": "nie table1 tables2and3 --size 10 --instances 20 --gir 1 --rivals 0",
     "nie_cauchy": "nie tables2and3 --size 1 --noise Cauchy --rivals 0",

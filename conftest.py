@@ -1,10 +1,8 @@
 """Settings for the tests and the doctests."""
 
-import atexit
 import os
-import shutil
-import tempfile
 from importlib import metadata
+from pathlib import Path
 
 # The tests spend their time compiling, so they ask for quick code generation, not quick code.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
@@ -14,9 +12,8 @@ if metadata.version("jaxlib").startswith("0.10."):  # an unknown flag is fatal
         " --xla_cpu_parallel_codegen_split_count=1"
         " --xla_llvm_disable_expensive_passes=true"
     )
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # shared by the workers and their subprocesses
-    cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="gsopt-tests-")
-    atexit.register(shutil.rmtree, cache, ignore_errors=True)
+# Compiled programs are shared by the workers and their subprocesses, and kept between runs.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).with_name(".test_programs")))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")

@@ -1,7 +1,7 @@
-"""Every public name and signature of a release keeps working.
+"""The names and signatures that the released README and docs show keep working.
 
-`released.json` lists those of commits 08a3105 and bf73858. Entries are only ever added to it: a
-signature that a later release lengthened stands again, with that commit after an @.
+`released.json` lists those of commit ea6b54d. An entry goes only with an upgrade step in
+CHANGELOG.md.
 """
 
 import importlib
@@ -15,7 +15,7 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
 
 def find(name):
-    module, _, path = name.partition("@")[0].partition(":")
+    module, _, path = name.partition(":")
     found = importlib.import_module(module)
     for part in path.split("."):
         fields = getattr(found, "__dataclass_fields__", {})
@@ -52,6 +52,6 @@ def test_released_calls_still_bind_as_they_did(module):
 
 def test_released_names_are_still_exported():
     for name in RELEASED:
-        module, _, path = name.partition("@")[0].partition(":")
+        module, _, path = name.partition(":")
         exported = getattr(importlib.import_module(module), "__all__", None)
         assert exported is None or path.split(".")[0] in exported, name

@@ -1,6 +1,7 @@
 """What every solve returns."""
 
 import enum
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._tree import Pytree
-from gsopt.inputs._checks import is_traced
+from gsopt.inputs._checks import is_traced, namespace_of
 
 
 class Status(enum.IntEnum):
@@ -47,7 +48,7 @@ ADVICE = {
 }
 
 
-MAX_STAGES = 16
+MAX_STAGES = 10
 
 
 class ConvergenceWarning(UserWarning):
@@ -55,7 +56,7 @@ class ConvergenceWarning(UserWarning):
 
 
 @jax.tree_util.register_static
-class Names(tuple[str | None, ...]):
+class Names(tuple[str, ...]):
     """Of stages, by their place in a `Record`. All are equal, so that the solutions of different
     methods have one structure, and can be stacked or returned from two branches."""
 
@@ -73,12 +74,20 @@ class Record(NamedTuple):
     """What the stages of a solve did, in one array, as each further result slows a small solve."""
 
     names: Names
-    #: The steps of each stage, the place of the one whose answer stands, and `by_likelihood`.
+    #: The steps of each stage, the place of the one whose answer stands, `by_likelihood` and `sure`.
     entries: Any
 
     @classmethod
-    def of_one(cls, name: str) -> "Record":
-        return cls(Names([name]), np.zeros(MAX_STAGES + 2, np.int32))
+    def of(
+        cls, names: Iterable[str], steps: Any, found: Any, by_likelihood: Any, sure: Any
+    ) -> "Record":
+        xp = namespace_of((steps, found, by_likelihood, sure))
+        flags = [xp.asarray(flag, np.int32)[None] for flag in (found, by_likelihood, sure)]
+        return cls(Names(names), xp.concatenate([steps, *flags]))
+
+    @classmethod
+    def of_one(cls, name: str, sure: Any = False) -> "Record":
+        return cls.of([name], np.zeros(MAX_STAGES, np.int32), 0, False, sure)
 
 
 class Solution(Pytree):
@@ -97,6 +106,8 @@ class Solution(Pytree):
         history: With `history=True`, a dict of per-step arrays, NaN after the last entry.
         std: From `recover`: the posterior standard deviation of each coefficient.
         noise: From `recover`: the standard deviation of the noise in an entry of b.
+        probability: From `recover`: for each group, that it is active. `support` holds those
+            over a half.
         bound: From `best_subset`: no s groups have a lower objective. It is -inf where nothing is
             proven, and None for the other problems.
     """
@@ -116,27 +127,30 @@ class Solution(Pytree):
     bound: Array | None = None
     #: Each group's norm, where x does not show it: with `Overlapping` groups or a transform.
     _norms: Array | None = None
+    probability: Array | None = None
 
     @property
     def info(self) -> dict[str, Any]:
         """What ran, by the names that `gsopt.plan` gives. A named method is one stage.
 
         "steps" maps each stage to the steps that it ran, and "found" to whether the answer is its
-        own. "by_likelihood" says whether supports were ranked by that, and not by the loss. The
-        values are arrays, with the leading axes of `steps`.
+        own. "by_likelihood" says whether supports were ranked by that, and not by the loss. "sure"
+        says whether the data single out the support, for `best_subset` and `recover`; it is false
+        where the search gave up. The values are arrays, with the leading axes of `steps`.
         """
         if self._record is None:
             return {}
         names, entries = self._record
         entries = entries if is_traced(entries) else np.asarray(entries)
-        places = {name: place for place, name in enumerate(names) if name}
+        places = {name: place for place, name in enumerate(names)}
         return {
             "steps": {
                 name: entries[..., place] if len(names) > 1 else self.steps
                 for name, place in places.items()
             },
-            "found": {name: entries[..., -2] == place for name, place in places.items()},
-            "by_likelihood": entries[..., -1] > 0,
+            "found": {name: entries[..., -3] == place for name, place in places.items()},
+            "by_likelihood": entries[..., -2] > 0,
+            "sure": entries[..., -1] > 0,
         }
 
     @property
@@ -161,15 +175,6 @@ class Solution(Pytree):
             f"{support.sum()} of {support.size} groups, objective={self.objective:.6g}, "
             f"optimality={self.optimality:.1e})"
         )
-
-
-def continued(first: Solution, second: Solution) -> Solution:
-    """The second, with the steps of both. It works on the host."""
-    assert first._record and second._record
-    entries = np.array(second._record.entries)
-    entries[:MAX_STAGES] += np.asarray(first._record.entries)[:MAX_STAGES]
-    steps = jax.device_put(np.asarray(first.steps) + np.asarray(second.steps))
-    return second._replace(steps=steps, _record=Record(first._record.names, entries))
 
 
 def norms_of_parts(solution: Solution) -> Any:

@@ -4,8 +4,7 @@ from typing import Any, ClassVar
 
 from gsopt._tree import static
 from gsopt.defaults._penalized import row_for
-from gsopt.defaults._subset import cascade_for
-from gsopt.defaults._table import Setting
+from gsopt.defaults._subset import SubsetRounds
 from gsopt.inputs._checks import check_range
 from gsopt.losses._base import DataTerm
 from gsopt.losses._residual import SquaredLoss
@@ -17,9 +16,9 @@ class Auto(Solver):
     """gsopt's own choice of method for each problem, and what `method=None` uses where it can.
 
     Args:
-        effort: For `best_subset`, a factor on the budget of the stages that run when the data
-            leave doubt. `gsopt.plan` shows what it buys. At 0 only the first stage is left, which
-            `jit` compiles in a fraction of the time.
+        effort: For `best_subset`, a factor on the restarts and swaps that run when the data leave
+            doubt. `gsopt.plan` shows what it buys. At 0 only the first answer is left, which `jit`
+            compiles sooner.
     """
 
     effort: float = static(default=1.0)
@@ -40,9 +39,8 @@ class Auto(Solver):
 
     def _plan(self, problem: Problem) -> Solver:
         if problem.s is not None:
-            return cascade_for(problem, self.effort)
-        setting = Setting(problem, None, self.effort)
-        return row_for(setting).solver(setting)
+            return SubsetRounds(effort=self.effort)
+        return row_for(problem).solver(problem)
 
     def init(self, problem: Problem) -> Any:
         return self._plan(problem).init(problem)

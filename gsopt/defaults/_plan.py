@@ -2,29 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from gsopt.defaults import _recovery, _subset
 from gsopt.defaults._auto import Auto
-from gsopt.defaults._budget import setting_of
-from gsopt.defaults._cascade import UNLIMITED
-from gsopt.defaults._penalized import CONSTRAINED, PENALIZED, row_for
-from gsopt.defaults._table import Row, Setting, whole
-from gsopt.defaults._traits import Traits
+from gsopt.defaults._penalized import row_for
+from gsopt.defaults._rounds import UNLIMITED, Rounds, Stage, product_cost
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
-
-TABLES = {
-    "best_subset": _subset.STAGES,
-    "recover": _recovery.STAGES,
-    "penalized": PENALIZED,
-    "constrained": CONSTRAINED,
-}
-CONDITIONS = {
-    None: "",
-    True: "only if most columns have a near copy",
-    False: "unless most columns have a near copy",
-}
 
 
 class PlannedStage(NamedTuple):
@@ -34,12 +16,10 @@ class PlannedStage(NamedTuple):
     cost: float
     #: The most steps that it gets: None for no limit, and 0 if it is left out.
     steps: int | None
-    #: What else decides whether it runs, if anything.
-    condition: str = ""
 
 
 class Plan(NamedTuple):
-    """The stages in their order. Later ones run only while the answer is in doubt."""
+    """The stages in the order of their first rounds. Later ones run only while there is doubt."""
 
     problem: str
     stages: tuple[PlannedStage, ...]
@@ -48,10 +28,9 @@ class Plan(NamedTuple):
         lines = [self.problem]
         running = [stage for stage in self.stages if stage.steps != 0]
         for number, stage in enumerate(running, 1):
-            limit = "" if stage.steps is None else f"at most {stage.steps:,} steps"
+            limit = "" if stage.steps is None else f", at most {stage.steps:,} steps"
             cost = f"about {stage.cost:.0e} multiplications a step"
-            details = ", ".join(filter(None, [cost, limit, stage.condition]))
-            lines += [f"{number}. {stage.name}: {details}", f"   {stage.reason}"]
+            lines += [f"{number}. {stage.name}: {cost}{limit}", f"   {stage.reason}"]
         if len(running) > 1:
             lines.append("Each stage runs only if those before it leave doubt.")
         if left_out := [stage.name for stage in self.stages if stage.steps == 0]:
@@ -62,32 +41,20 @@ class Plan(NamedTuple):
         return str(self)
 
 
-def stages_of(method: Solver, problem: Problem, traits: Traits) -> tuple[PlannedStage, ...]:
-    if isinstance(method, _recovery.Recovery):
-        return _listed(_recovery.STAGES, method.setting(problem))
-    if not isinstance(method, Auto):
-        reason = "It was asked for, or is the first method that takes this loss and penalty."
-        return (PlannedStage(type(method).__name__, reason, traits.gradient, None),)
-    if problem.s is not None:
-        return _listed(_subset.STAGES, setting_of(problem, method.effort))
-    setting = Setting(problem, traits, method.effort)
-    return _listed([row_for(setting)], setting)
+def stages_of(method: Solver, problem: Problem) -> tuple[PlannedStage, ...]:
+    solver = method._plan(problem)
+    if isinstance(solver, Rounds):
+        return tuple(_planned(solver, problem, stage) for stage in solver.stages(problem))
+    gradient = 2.0 * product_cost(problem)
+    if isinstance(method, Auto):
+        row = row_for(problem)
+        return (PlannedStage(row.name, row.reason, gradient, None),)
+    reason = "It was asked for, or is the first method that takes this loss and penalty."
+    return (PlannedStage(type(method).__name__, reason, gradient, None),)
 
 
-def _listed(table: list[Row], setting: Setting) -> tuple[PlannedStage, ...]:
-    def planned(row: Row) -> PlannedStage:
-        steps = int(whole(row.steps(setting)))
-        cost = float(np.asarray(row.step_cost(setting)))
-        condition = CONDITIONS[row.coherent(setting)]
-        return PlannedStage(
-            row.name, row.reason, cost, None if steps == UNLIMITED else steps, condition
-        )
-
-    return tuple(planned(row) for row in table if row.applies(setting))
-
-
-def as_markdown(kind: str) -> str:
-    """The manual's table of the stages of a problem."""
-    lines = ["| Stage | Runs when | Why |", "|---|---|---|"]
-    lines += [f"| {row.name} | {row.when} | {row.reason} |" for row in TABLES[kind]]
-    return "\n".join(lines)
+def _planned(solver: Rounds, problem: Problem, stage: Stage) -> PlannedStage:
+    rounds = [each for each in solver.rounds(problem) if each.stage is stage]
+    steps = sum(int(each.attempts()) * int(min(each.steps(), UNLIMITED)) for each in rounds)
+    cost = float(stage.cost(problem))
+    return PlannedStage(stage.name, stage.reason, cost, None if steps >= UNLIMITED else steps)

@@ -1,214 +1,223 @@
 """The default for `recover`: a few Bayesian models, of which the likeliest stands."""
 
 import typing
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from gsopt._tree import select, static
-from gsopt.defaults._cascade import Cascade, Verdict
-from gsopt.defaults._table import Row, Setting, drawn_up
-from gsopt.defaults._traits import FEW
+from gsopt._tree import Rule, select, static
+from gsopt.defaults._rounds import Round, Rounds, Stage, State, factorisation_cost
+from gsopt.defaults._subset_rounds import passes_messages
+from gsopt.inputs._checks import as_parameter, enforce
 from gsopt.linalg._loops import NO
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.operators._columns import shared_map
-from gsopt.runtime._programs import fetch
-from gsopt.solvers.core._driver import Run, Task
+from gsopt.runtime._attempts import NARROW, Attempt
+from gsopt.runtime._shapes import rounded
+from gsopt.solvers.core._driver import finish, start
 from gsopt.solvers.core._problem import Belief, Problem, Result
-from gsopt.solvers.subset._amp import has_covariance
-from gsopt.solvers.subset._base import NoiseAware
+from gsopt.solvers.subset._amp import FEW, has_covariance
+from gsopt.solvers.subset._base import noise_rule
 from gsopt.solvers.subset._marginal import RANK, Marginal
-from gsopt.solvers.subset._models import BlindAMP, LearnedPrior, Model
-from gsopt.solvers.subset._packing import CAPACITIES
-from gsopt.solvers.subset._stepwise import FULLEST, Selected, Stepwise
+from gsopt.solvers.subset._posterior import Known, Model, by_messages
+from gsopt.solvers.subset._slabs import Correlated, Mixture
+from gsopt.solvers.subset._sparse_bayes import SBL
+from gsopt.solvers.subset._stepwise import Tested, stepwise
+from gsopt.solvers.subset._table import Table
 
 #: SBL writes A out, so it is left out beyond so many entries, or so many rows and columns.
 MOST_ENTRIES = 2**27
 LONGEST_SIDE = 8192
 MARGINAL_SIDE = 1024
+COMPONENTS = 3  # of the mixture that message passing learns
 PRICE = 3.0  # of a group, in the model that expects few
-STEPWISE_COLUMNS = 512
-#: From this `Selected.strength` on, the tested support and its noise are the ones to report.
+#: From this `Tested.strength` on, the tested support and its noise are the ones to report.
 DISTINCT = 0.5
+#: From this one on, the data single out that support.
+SURE = 1
 #: From this one on, the signal is taken to be exactly sparse. Signals that fade stay below it.
 CERTAIN = 5
+
+#: The variants of sparse Bayesian learning.
+ON_THE_TESTED = 0
+FREE = 1
+PRICED = 2
 
 
 class Best(NamedTuple):
     model: Model
-    tested: Selected
-    pending: Any = NO  # whether the next model is the one on the tested support
+    tested: Tested
+    repeated_rows: Array  # as the tests have counted them
+    final: Any = NO
 
     @property
     def objective(self) -> float:
         return 0.0  # a model that fails does not end the search
 
 
-class RecoveryCascade(Cascade):
-    def nothing(self, problem: Problem) -> tuple[Best, Any]:
-        return _nothing(problem), ~(problem.gradient_scale > 0)
-
-    def resumed(self, problem: Problem, best: Best) -> Problem:
-        return problem._replace(live=best.tested.support)
-
-    def resumable(self, best: Best) -> Any:
-        return fetch(best.tested.strength) > CERTAIN
-
-    @staticmethod
-    def answer_of(task: Task, run: Run) -> Best:
-        solver = typing.cast(BlindAMP | LearnedPrior | Marginal | Stepwise, task.solver)
-        nothing = _nothing(task.problem)
-        if not isinstance(solver, Stepwise):
-            return nothing._replace(model=solver.model(task.problem, run.state))
-        found = run.state.best
-        return Best(nothing.model, found, found.strength > CERTAIN)
-
-    @staticmethod
-    def judged(problem: Problem, best: Best, answer: Best) -> Verdict:
-        old = best.model
-        new = answer.model
-        settled = new.change <= problem.tol
-        was_settled = old.change <= problem.tol
-        sure = settled & (new.sure | best.pending)
-        better = jnp.where(settled == was_settled, new.cost < old.cost, settled)
-        better = (better | sure) & ~jnp.isnan(new.cost)
-        model = select(better, new, old)
-        tested = select(answer.tested.criterion < jnp.inf, answer.tested, best.tested)
-        return Verdict(Best(model, tested, answer.pending), better, sure, np.True_, np.True_)
-
-    def _result(self, problem: Problem, state: Any) -> Result:
-        best = state.best
-        belief = best.model.belief
-        tested = belief._replace(support=best.tested.support, noise=best.tested.noise)
-        belief = select(best.tested.strength > DISTINCT, tested, belief)
-        point = problem.loss.evaluate(belief.mean)
-        return Result(point, best.model.change, belief=belief, record=self.record(state))
-
-
-def _nothing(problem: Problem) -> Best:
-    loss = typing.cast(Loss, problem.loss)
-    zero = jnp.zeros_like(problem.start.x)
-    nobody = jnp.zeros_like(problem.live)
-    noise = 2 * problem.loss_scale / loss.equation_count()
-    never = jnp.full_like(noise, jnp.inf)
-    change = jnp.where(problem.gradient_scale > 0, never, 0)
-    model = Model(Belief(zero, zero, nobody, noise), never, change, NO)
-    return Best(model, Selected(never, nobody, 0 * noise, noise))
-
-
-class Recovery(NoiseAware):
-    """What `recover` asks for. Its plan does the work."""
-
+class Recovery(Rounds):
+    noise: Any = None
+    rate: Any = None
     centred: bool = static(default=False)
 
     solves: ClassVar[tuple[str, ...]] = ("recover",)
-    _steered: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("noise", "rate"):
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = as_parameter(value, name) * 1.0
+        enforce(self._rules())
+
+    def _rules(self) -> Iterator[Rule]:
+        if self.noise is not None:
+            yield noise_rule(self.noise)
+        if self.rate is not None:
+            yield (self.rate > 0) & (self.rate < 1), "rate must lie strictly between 0 and 1"
 
     @classmethod
     def default_tol(cls, loss: DataTerm, dtype: Any) -> float:
         return 1e-3
 
-    def setting(self, problem: Problem) -> Setting:
-        return Setting(problem, problem.outlook.traits, 1, method=self)
+    def all_rounds(self, problem: Problem) -> list[Round]:
+        A, width = shared_map(problem.loss.A)
+        groups = problem.groups
+        side = rounded(min(A.shape))
+        writes_out = A.shape[0] * A.shape[1] <= MOST_ENTRIES and side <= LONGEST_SIDE
+        rounds = []
+        if passes_messages(problem.loss, groups) or not writes_out:
+            rounds.append(Round(MESSAGES))
+            if has_covariance(groups):
+                rounds.append(Round(COVARIANCE))
+        if not writes_out:
+            return rounds
+        if Table.applies(problem):
+            unequal = groups.smallest_size < groups.largest_size
+            small = side <= MARGINAL_SIDE and side * groups.count * RANK <= MOST_ENTRIES // 4
+            if unequal and small and width == 1:
+                rounds.append(Round(MARGINAL))
+            rounds.append(Round(STEPWISE))
+            rounds.append(Round(SPARSE_BAYES, variant=ON_THE_TESTED, wanted=_is_certain))
+        rounds.append(Round(SPARSE_BAYES, variant=FREE))
+        if groups.count > FEW:
+            rounds.append(Round(SPARSE_BAYES, variant=PRICED))
+        return rounds
 
-    def _plan(self, problem: Problem) -> RecoveryCascade:
-        fields = drawn_up(STAGES, self.setting(problem))
-        return RecoveryCascade(**fields)._replace(opening=1)
+    def nothing(self, problem: Problem) -> Best:
+        loss = typing.cast(Loss, problem.loss)
+        zero = jnp.zeros_like(problem.start.x)
+        noise = 2 * problem.loss_scale / loss.equation_count()
+        belief = Belief(zero, zero, jnp.zeros_like(problem.metric), noise)
+        silent = ~(problem.gradient_scale > 0)
+        never = jnp.full_like(noise, np.inf)
+        model = Model(belief, never, jnp.where(silent, 0, never), silent, silent)
+        return Best(model, Tested.nothing(problem), jnp.zeros_like(noise), silent)
 
-    def init(self, problem: Problem) -> Any:
-        return self._plan(problem).init(problem)
+    def first_view(self, problem: Problem) -> Known:
+        return Known(self.noise, self.rate, np.array(self.centred, problem.tol.dtype))
 
-    def update(self, problem: Problem, state: Any) -> Any:
-        return self._plan(problem).update(problem, state)
+    def judged(self, problem: Problem, state: State, answer: Best) -> tuple[Best, Any]:
+        """A model that has settled beats one that has not, and otherwise the likelier stands."""
+        old = state.best.model
+        new = answer.model
+        settled = new.change <= problem.tol
+        final = settled & new.final
+        better = jnp.where(settled == (old.change <= problem.tol), new.cost < old.cost, settled)
+        ran = state.attempts > 0
+        better = ran & (better | final) & (new.cost < np.inf)
+        best = answer._replace(model=select(better, new, old), final=final)
+        return select(ran, best, state.best), better
 
-
-def _writes_out(at: Setting) -> bool:
-    rows, columns = shared_map(at.problem.loss.A)[0].shape
-    return rows * columns <= MOST_ENTRIES and min(rows, columns) <= LONGEST_SIDE
-
-
-def _passes(at: Setting) -> bool:
-    return at.traits.passes_messages or not _writes_out(at)
-
-
-def _tests(at: Setting) -> bool:
-    return at.traits.orthogonal and _writes_out(at)
-
-
-def _weighs_sizes(at: Setting) -> bool:
-    traits = at.traits
-    side = min(traits.rows, traits.columns)
-    small = side <= MARGINAL_SIDE and side * traits.groups * RANK <= MOST_ENTRIES // 4
-    return _tests(at) and small and traits.width == 1 and not traits.equal
-
-
-def _stepwise(at: Setting) -> Stepwise:
-    needed = min(FULLEST * at.traits.rows + at.traits.largest, STEPWISE_COLUMNS)
-    capacity = next(capacity for capacity in CAPACITIES if capacity >= needed)
-    return Stepwise(capacity=capacity, centred=at.method.centred)._replace(noise=at.method.noise)
-
-
-def _learned(at: Setting, price: float = 0) -> LearnedPrior:
-    tol = at.problem.tol
-    options = {"noise": at.method.noise, "settled": tol, "price": np.array(price, tol.dtype)}
-    return LearnedPrior(centred=at.method.centred)._replace(**options)
+    def concluded(self, problem: Problem, state: State) -> Result:
+        model, tested, *_ = state.best
+        distinct = tested.strength > DISTINCT
+        belief = model.belief._replace(probability=tested.probability, noise=tested.noise)
+        belief = select(distinct, belief, model.belief)
+        sure = jnp.where(
+            distinct, tested.strength > SURE, model.sure & (model.change <= problem.tol)
+        )
+        record = self.record(problem, state, True, sure)
+        return Result(
+            problem.loss.evaluate(belief.mean), model.change, belief=belief, record=record
+        )
 
 
-STAGES = [
-    Row(
-        "AMP",
-        "there are over 16 rows and groups",
-        "Message passing is quick, and suits signals that are exactly sparse.",
-        applies=_passes,
-        solver=lambda at: BlindAMP()._replace(noise=at.method.noise),
-    ),
-    Row(
-        "AMP with a covariance",
-        "the groups are also of one size",
-        "It learns how the entries of a group vary together.",
-        applies=lambda at: _passes(at) and has_covariance(at.problem.groups),
-        solver=lambda at: BlindAMP(covariance=True)._replace(noise=at.method.noise),
-    ),
-    Row(
-        "marginal likelihood",
-        "the groups differ in size, there is one real b, and a side of A is at most 1,024",
-        "A group pays for its rank, so that large ones do not win by fitting noise.",
-        applies=_weighs_sizes,
-        solver=lambda at: Marginal(centred=at.method.centred)._replace(noise=at.method.noise),
-        step_cost=lambda at: at.traits.factorisation,
-    ),
-    Row(
-        "stepwise tests",
-        "A is dense, or small",
-        "Exact tests need no prior on amplitudes, so a loud group hides no other.",
-        applies=_tests,
-        solver=_stepwise,
-        step_cost=lambda at: at.traits.swap(min(at.traits.groups, FEW)),
-    ),
-    Row(
-        "learning on the tested support",
-        "those tests leave no doubt",
-        "It gives that support a posterior.",
-        applies=_tests,
-        solver=_learned,
-        step_cost=lambda at: at.traits.factorisation,
-        resumes=True,
-    ),
-    Row(
-        "sparse Bayesian learning",
-        "A has at most 2^27 entries, and a side of at most 8,192",
-        "It suits signals that fade, and any matrix.",
-        applies=_writes_out,
-        solver=_learned,
-        step_cost=lambda at: at.traits.factorisation,
-    ),
-    Row(
-        "learning with a price",
-        "there are also over 16 groups",
-        "Without a price, idle groups can take the place of the noise.",
-        applies=lambda at: _writes_out(at) and at.traits.groups > FEW,
-        solver=lambda at: _learned(at, PRICE),
-        step_cost=lambda at: at.traits.factorisation,
-    ),
-]
+def _is_certain(best: Best) -> Array:
+    return best.tested.strength > CERTAIN
+
+
+def _with_model(state: State, model: Model, steps: Array) -> Attempt:
+    return Attempt(state.best._replace(model=jax.tree.map(jnp.asarray, model)), steps)
+
+
+def _messages(problem: Problem, state: State, *_: Array) -> Attempt:
+    slab = Mixture.initial(COMPONENTS, problem.tol.dtype)
+    return _with_model(state, *by_messages(problem, state.view, slab))
+
+
+def _covariance(problem: Problem, state: State, *_: Array) -> Attempt:
+    slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
+    return _with_model(state, *by_messages(problem, state.view, slab))
+
+
+def _modelled(solver: Marginal | SBL, problem: Problem) -> tuple[Model, Array]:
+    run = finish(solver, problem, start(solver, problem))
+    return solver.model(problem, run.state), run.steps
+
+
+def _marginal(problem: Problem, state: State, *_: Array) -> Attempt:
+    return _with_model(state, *_modelled(Marginal(known=state.view), problem))
+
+
+def _stepwise(problem: Problem, state: State, *_: Array) -> Attempt:
+    repeated_rows = Table.of(problem).repeated_rows()
+    tested, steps = stepwise(problem, state.view, repeated_rows)
+    model = state.best.model._replace(cost=jnp.full_like(problem.tol, np.inf), final=NO)
+    return Attempt(
+        state.best._replace(model=model, tested=tested, repeated_rows=repeated_rows), steps
+    )
+
+
+def _sparse_bayes(problem: Problem, state: State, variant: Array, _: Array) -> Attempt:
+    on_tested = variant == ON_THE_TESTED
+    counted = Table.applies(problem)
+    solver = SBL(
+        known=state.view,
+        settled=problem.tol,
+        price=jnp.where(variant == PRICED, PRICE, 0 * problem.tol),
+        repeated_rows=state.best.repeated_rows if counted else Table.of(problem).repeated_rows(),
+    )
+    live = jnp.where(on_tested, state.best.tested.support, problem.live)
+    model, steps = _modelled(solver, problem._replace(live=live))
+    return _with_model(state, model._replace(final=on_tested), steps)
+
+
+MESSAGES = Stage(
+    "AMP", "Message passing is quick, and suits signals that are exactly sparse.", _messages
+)
+COVARIANCE = Stage(
+    "AMP with a covariance", "It learns how the entries of a group vary together.", _covariance
+)
+MARGINAL = Stage(
+    "marginal likelihood",
+    "A group pays for its rank, so that large ones do not win by fitting noise.",
+    _marginal,
+    NARROW,
+    factorisation_cost,
+)
+STEPWISE = Stage(
+    "stepwise tests",
+    "Exact tests need no prior on amplitudes, so a loud group hides no other.",
+    _stepwise,
+    NARROW,
+)
+SPARSE_BAYES = Stage(
+    "sparse Bayesian learning",
+    "It suits signals that fade, and any matrix.",
+    _sparse_bayes,
+    NARROW,
+    factorisation_cost,
+)

@@ -1,227 +1,133 @@
-"""The stages of the default for `best_subset`, from the cheapest to the dearest."""
+"""The default for `best_subset`: each round's support is refitted, and the least loss stands."""
 
-from gsopt.defaults._budget import (
-    ATTEMPTS,
-    CHEAP_SEARCH,
-    NARROW,
-    QUICK_PATIENCE,
-    QUICK_STEPS,
-    VAMP_PATIENCE,
-    crawling,
-    eliminates,
-    elimination_steps,
-    enumerated_columns,
-    enumeration_step,
-    enumeration_steps,
-    first_amp,
-    first_swaps,
-    fits_a_model,
-    greedy_steps,
-    if_hessian_is_dear,
-    is_function,
-    is_many,
-    is_squares,
-    is_started,
-    learning_steps,
-    learns,
-    may_be_few,
-    may_be_many,
-    opens_by_thresholding,
-    polish_steps,
-    searches,
-    setting_of,
-    shaken_amp,
-    shaken_steps,
-    swaps_within,
-    thresholding_steps,
-)
-from gsopt.defaults._cascade import UNLIMITED
-from gsopt.defaults._evidence import SubsetCascade
-from gsopt.defaults._table import Row, drawn_up
-from gsopt.defaults._traits import FEW
-from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.subset._amp import AMP, has_covariance
-from gsopt.solvers.subset._bayes import SBL
-from gsopt.solvers.subset._elimination import Elimination
-from gsopt.solvers.subset._enumeration import (
-    Enumeration,
-)
-from gsopt.solvers.subset._extension import Extension
-from gsopt.solvers.subset._hiwt import HIWT
-from gsopt.solvers.subset._local import LikeliestSwaps
-from gsopt.solvers.subset._pruning import GradualPruning
-from gsopt.solvers.subset._vamp import VAMP
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt._tree import select, static
+from gsopt.defaults import _subset_stages as stages
+from gsopt.defaults._rounds import Round, Rounds, State, of_round
+from gsopt.defaults._subset_rounds import Schedule
+from gsopt.linalg._loops import NO, cond
+from gsopt.linalg._numerics import count_of
+from gsopt.losses import Logistic
+from gsopt.losses._base import Point
+from gsopt.losses._function import Function
+from gsopt.operators._columns import is_stored, shared_map
+from gsopt.runtime._attempts import WIDE, Attempt, best_of
+from gsopt.solvers.core._certificates import subset_residual
+from gsopt.solvers.core._problem import Candidate, Problem, Result
+from gsopt.solvers.subset._base import is_exact_fit, stands_apart
+from gsopt.solvers.subset._restrictions import admitted, settled, with_ridge
+from gsopt.solvers.subset._whitening import whitened
 
 
-def cascade_for(problem: Problem, effort: float) -> SubsetCascade:
-    return SubsetCascade(**drawn_up(STAGES, setting_of(problem, effort)))
+class Best(NamedTuple):
+    point: Point
+    objective: Array  # the largest float, until a round has run
+    support: Array
+    bound: Array
+    #: Whether the data single out the support, and whether no later round is worth its time.
+    sure: Any
+    final: Any
+    searched: Any = NO  # whether swaps have tried to improve it
+    by_likelihood: Any = NO
 
 
-STAGES = [
-    Row(
-        "given start",
-        "there is an x0, or an earlier point of a path",
-        "A known support is often right, and a larger s must never fit worse.",
-        applies=lambda at: is_started(at) and not is_function(at),
-        solver=lambda at: Extension(),
-        steps=lambda at: 1,
-        opens=True,
-    ),
-    Row(
-        "quick AMP",
-        "s is small, the call is eager, and a sample of A's columns looks independent",
-        "It compiles in half the time of greedy swaps. Its answer counts only if it is sure.",
-        applies=lambda at: at.problem.outlook.independent and at.few is True,
-        solver=lambda at: AMP(patience=QUICK_PATIENCE),
-        steps=lambda at: QUICK_STEPS,
-        opens=True,
-        tentative=True,
-    ),
-    Row(
-        "greedy swaps",
-        "s is small enough for them to be the cheapest stage",
-        "Exact greedy steps and swaps cope with any columns, and show how much a swap would lose.",
-        applies=lambda at: may_be_few(at),
-        solver=first_swaps,
-        steps=lambda at: at.few * UNLIMITED,
-        step_cost=lambda at: at.traits.swap(at.s),
-        opens=True,
-    ),
-    Row(
-        "AMP",
-        "s is larger, and the loss is of the residual or of labels",
-        "Message passing takes a few products, however many groups there are.",
-        applies=lambda at: may_be_many(at) and at.traits.passes_messages,
-        solver=first_amp,
-        steps=lambda at: is_many(at) * UNLIMITED,
-        opens=True,
-    ),
-    Row(
-        "gradual pruning",
-        "the loss is a plain function",
-        "It needs only gradients, and its restarts get out of local minima.",
-        applies=is_function,
-        solver=lambda at: GradualPruning(attempts=1 + int(ATTEMPTS * at.effort)),
-        step_cost=lambda at: 10 * at.traits.gradient,
-        opens=True,
-    ),
-    Row(
-        "first HIWT",
-        "s is larger, and no other method opens",
-        "Its homotopy needs only gradients, for any smooth loss.",
-        applies=opens_by_thresholding,
-        solver=lambda at: HIWT(),
-        steps=lambda at: is_many(at) * crawling(at),
-        opens=True,
-    ),
-    Row(
-        "elimination",
-        "there are no more columns than rows, and it is cheaper than greedy swaps or within budget",
-        "Dropping from a full fit finds groups that only help together, and keeps many cheaply.",
-        applies=lambda at: eliminates(at.problem, at.traits) or fits_a_model(at),
-        resumes=True,
-        coherent=if_hessian_is_dear,
-        solver=lambda at: Elimination(final=at.traits.search(at.s) > CHEAP_SEARCH * at.effort),
-        steps=elimination_steps,
-        step_cost=lambda at: at.traits.elimination * 128 / at.traits.columns,
-    ),
-    Row(
-        "enumeration",
-        "least squares has so few supports that the budget covers them all",
-        "Scoring every support ends all doubt.",
-        applies=lambda at: at.traits.orthogonal and at.traits.columns <= NARROW,
-        solver=lambda at: Enumeration(capacity=enumerated_columns(at)),
-        steps=enumeration_steps,
-        step_cost=enumeration_step,
-    ),
-    Row(
-        "shaken AMP",
-        "least squares has over 32 groups, whose columns have no near copies",
-        "Random tilts free message passing from stalls, near the limit of what can be recovered.",
-        applies=lambda at: (
-            is_squares(at) and at.traits.passes_messages and at.traits.groups > 2 * FEW
-        ),
-        solver=shaken_amp,
-        steps=shaken_steps,
-        coherent=lambda at: False,
-    ),
-    Row(
-        "shaken Gaussian AMP",
-        "least squares has over 16 groups, whose columns have no near copies",
-        "It learns how the entries of a group vary together, and suits amplitudes near 0.",
-        applies=lambda at: is_squares(at) and at.traits.passes_messages,
-        solver=lambda at: shaken_amp(
-            at, components=1, covariance=has_covariance(at.problem.groups)
-        ),
-        steps=shaken_steps,
-        coherent=lambda at: False,
-    ),
-    Row(
-        "VAMP",
-        "least squares is wide, dense and real, with one right-hand side",
-        "It passes messages where columns are correlated or ill-conditioned.",
-        applies=lambda at: (
-            is_squares(at)
-            and at.traits.passes_messages
-            and at.problem.loss.A.is_matrix
-            and at.traits.rows <= at.traits.columns
-        ),
-        solver=lambda at: VAMP(variances="separate", patience=1 + int(VAMP_PATIENCE * at.effort)),
-        steps=lambda at: at.afforded(0.5, at.traits.factorisation, 20, UNLIMITED),
-        step_cost=lambda at: at.traits.factorisation,
-    ),
-    Row(
-        "late greedy swaps",
-        "they did not come first",
-        "No other stage is as sure where one group is far louder, or columns are much alike.",
-        applies=lambda at: may_be_many(at) and searches(at),
-        solver=lambda at: swaps_within(at, 0.05),
-        steps=greedy_steps,
-        coherent=if_hessian_is_dear,
-        step_cost=lambda at: at.traits.swap(at.s),
-    ),
-    Row(
-        "HIWT",
-        "it did not come first, as far as the budget allows",
-        "Its homotopy needs only gradients, and finds supports that greedy steps miss.",
-        applies=lambda at: True,
-        solver=lambda at: HIWT(),
-        steps=thresholding_steps,
-        rescues=True,
-    ),
-    Row(
-        "sparse Bayesian learning",
-        "least squares has over 32 groups, and most columns have a near copy",
-        "It weighs all columns together, and so tells near copies apart.",
-        applies=learns,
-        solver=lambda at: SBL(),
-        steps=learning_steps,
-        step_cost=lambda at: at.traits.factorisation,
-        coherent=lambda at: True,
-    ),
-    Row(
-        "swaps",
-        "the answer is not that of greedy swaps, as far as the budget allows",
-        "No single swap should improve the answer.",
-        applies=searches,
-        solver=lambda at: swaps_within(at, 0.25, resumes=True),
-        steps=polish_steps,
-        step_cost=lambda at: at.traits.swap(at.s),
-        resumes=True,
-        coherent=if_hessian_is_dear,
-        repeats="greedy swaps",
-    ),
-    Row(
-        "likeliest swaps",
-        "there are several right-hand sides, and most columns have a near copy",
-        "A neighbour often has the lower loss only because it fits more noise.",
-        applies=lambda at: (
-            learns(at) and at.problem.ridge is None and at.traits.width > 1 + at.traits.complex
-        ),
-        solver=lambda at: swaps_within(at, 0.25, LikeliestSwaps, resumes=True),
-        steps=polish_steps,
-        step_cost=lambda at: at.traits.swap(at.s),
-        resumes=True,
-        coherent=lambda at: True,
-    ),
-]
+class SubsetRounds(Rounds):
+    effort: float = static(default=1.0)
+
+    solves: ClassVar[tuple[str, ...]] = ("best_subset",)
+
+    def all_rounds(self, problem: Problem) -> list[Round]:
+        return Schedule(problem, self.effort).rounds()
+
+    def nothing(self, problem: Problem) -> Best:
+        origin = problem.origin()
+        return Best(
+            point=origin,
+            objective=jnp.full_like(origin.value, jnp.finfo(origin.x.dtype).max),
+            support=jnp.zeros_like(problem.live),
+            bound=jnp.full_like(origin.value, -np.inf),
+            sure=problem.s == 0,
+            final=problem.trivial,
+        )
+
+    def first_view(self, problem: Problem) -> stages.Effort:
+        effort = np.array(self.effort, problem.tol.dtype)
+        if not any(map(_is_restart, self.rounds(problem))):
+            return stages.Effort(effort, None, 1, None)
+        if not is_stored(shared_map(problem.loss.A)[0]):
+            return stages.Effort(effort, None, 1, NO)
+        return stages.Effort(effort, problem.loss, jnp.ones_like(problem.start.x), NO)
+
+    def update(self, problem: Problem, state: State) -> State:
+        """The restarts see whitened rows, on which AMP copes with correlated columns."""
+        view = state.view
+        if view.loss is not None:
+            due = of_round(state, list(map(_is_restart, self.rounds(problem)))) > view.whitened
+            loss, units = cond(due, lambda: whitened(problem), lambda: (view.loss, view.units))
+            view = view._replace(loss=loss, units=units, whitened=view.whitened | due)
+        return super().update(problem, state._replace(view=view))
+
+    def judged(self, problem: Problem, state: State, answer: Candidate) -> tuple[Best, Any]:
+        old = state.best
+        ran = state.attempts > 0
+        usable = ran & ~answer.failed
+        answer = admitted(problem, answer)
+        point = _refitted(problem, answer, usable)
+        same = usable & (count_of(answer.support != old.support) == 0)
+        better = usable & (point.value < old.objective)
+        past_ranking = _past_ranking(problem, point, answer)
+        sure = answer.sure | answer.decided & stands_apart(problem, point, answer.support)
+        sure |= count_of(problem.live & ~answer.support) == 0
+        final = sure | past_ranking | is_exact_fit(problem, point.value)
+        best = select(better, Best(point, point.value, answer.support, old.bound, NO, NO), old)
+        stands = better | same
+        searching = of_round(state, [each.stage is stages.SEARCH for each in self.rounds(problem)])
+        best = best._replace(
+            bound=jnp.where(usable, jnp.maximum(old.bound, answer.bound), old.bound),
+            sure=best.sure | stands & sure,
+            final=best.final | stands & final | usable & answer.final,
+            searched=best.searched | stands & (searching > 0),
+            by_likelihood=best.by_likelihood | stands & past_ranking,
+        )
+        return best, better & ~same
+
+    def concluded(self, problem: Problem, state: State) -> Result:
+        best = state.best
+        optimality = subset_residual(problem, best.point, problem.s)
+        record = self.record(problem, state, best.by_likelihood, best.sure)
+        return Result(best.point, optimality, record=record, bound=best.bound)
+
+
+def _is_restart(each: Round) -> bool:
+    return each.stage in (stages.MESSAGES, stages.COVARIANCE) and each.variant > 0
+
+
+def _refitted(problem: Problem, answer: Candidate, wanted: Array) -> Point:
+    if isinstance(problem.loss, Function) and not problem.nonnegative:  # its stages end on a refit
+        return with_ridge(problem.loss.evaluate(answer.x), problem.ridge)
+
+    def attempt(number: Array) -> Attempt:
+        return Attempt(settled(problem, answer._replace(support=answer.support & (number >= 0))))
+
+    return best_of(attempt, wanted, WIDE).result
+
+
+def _past_ranking(problem: Problem, point: Point, candidate: Candidate) -> Any:
+    """Whether a lower loss would say nothing, as the labels are separable or nearly so.
+
+    Among so many supports, some explain that much of any labels by chance. A support that the
+    posterior singles out is then likelier to be right than the one of least loss.
+    """
+    loss = problem.loss
+    if not isinstance(loss, Logistic) or problem.ridge is not None:
+        return NO
+    count = problem.live_count
+    s = jnp.clip(problem.s, 1, count)
+    chance = s * (1 + jnp.log(count / s)) + problem.groups.width(candidate.support) / 2
+    nats = point.value * loss.equation_count() / loss.observation_count()
+    return (nats < np.log(2)) | candidate.decided & (nats < chance)

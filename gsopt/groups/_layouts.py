@@ -1,43 +1,58 @@
 """Other arrangements of the same groups, and where their coefficients lie."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gsopt._tree import Pytree, static
 from gsopt.groups._partition import UNROLLED, Groups
 from gsopt.inputs._checks import is_traced
 from gsopt.runtime._shapes import rounded
 
+LEAST_CAPACITY = 32  # columns; a smaller program is no quicker
 
-class Index(NamedTuple):
+#: Pairs of a size of groups and a count of them.
+Profile = tuple[tuple[int, int], ...]
+
+
+class Index(Pytree):
     """Where each group's coefficients are. One more group, with none, stands for no group."""
 
     order: Array  # the coefficients, group by group
     starts: Array  # of each group in that order
     sizes: Array
+    count: int = static()
+    #: The size of all groups if they are equal and contiguous, which spares look-ups; or else 0.
+    equal: int = static()
 
     @classmethod
     def of(cls, groups: Groups) -> "Index":
         order = jnp.arange(groups.n, dtype=jnp.int32)
         if groups._ids is None:
+            size = np.int32(groups.largest_size)
             every = jnp.arange(groups.count + 1, dtype=jnp.int32)
-            return cls(
-                order,
-                every * groups.largest_size,
-                (every < groups.count) * np.int32(groups.largest_size),
-            )
+            return cls(order, every * size, (every < groups.count) * size, groups.count, int(size))
         order = lax.sort((groups._ids, order), num_keys=1, is_stable=True)[1]
         sizes = jnp.append(groups.sizes, 0)
-        return cls(order, sizes.cumsum(dtype=jnp.int32) - sizes, sizes)
+        return cls(order, sizes.cumsum(dtype=jnp.int32) - sizes, sizes, groups.count, 0)
+
+    def size_of(self, group: Array) -> Array:
+        if self.equal:
+            return (group < self.count) * np.int32(self.equal)
+        return jnp.take(self.sizes, group, mode="clip")
 
     def at(self, group: Array, rank: Array) -> Array:
         """The index of a group's coefficient of that rank, or n if it has no such."""
-        found = jnp.take(self.order, self.starts[group] + rank, mode="clip")
-        return jnp.where(rank < self.sizes[group], found, len(self.order))
+        if self.equal:
+            found = group * self.equal + rank
+        else:
+            found = jnp.take(
+                self.order, jnp.take(self.starts, group, mode="clip") + rank, mode="clip"
+            )
+        return jnp.where(rank < self.size_of(group), found, len(self.order))
 
 
 def owners_of(groups: Groups) -> np.ndarray:
@@ -123,7 +138,7 @@ def running_totals(groups: Groups, values: Array) -> tuple[Array, Array, Array]:
     return rank, total, squares
 
 
-def size_profile(groups: Groups) -> tuple[tuple[int, int], ...]:
+def size_profile(groups: Groups) -> Profile:
     """Pairs (size, count), as the size halves: at most `count` groups are over half that size.
 
     The counts are rounded up to 3 binary digits, so that similar partitions share a profile.
@@ -138,3 +153,13 @@ def size_profile(groups: Groups) -> tuple[tuple[int, int], ...]:
         profile.append((size, -(-larger // step) * step))
         size = half
     return (*profile, (size, 2**30))
+
+
+def capacity_for(profile: Profile, s: int) -> int:
+    """Columns that hold any s groups. It is a power of 2, so that many s share a program."""
+    columns = 0
+    counted = 0
+    for size, count in profile:
+        columns += size * (min(count, s) - counted)
+        counted = min(count, s)
+    return max(LEAST_CAPACITY, 1 << (columns - 1).bit_length())

@@ -11,6 +11,7 @@ from jax import Array, lax
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot, eps, squared
 
+WRITTEN_OUT = 4  # the side of the largest matrices whose elimination needs no loop
 ENTRYWISE = 16  # the side of the largest matrices that are eliminated one row at a time
 PANEL = 8  # the rows that are eliminated together in larger ones
 GRAM_ULPS = 8  # times the root of its size: the rounding in a Gram matrix of unit columns
@@ -18,13 +19,16 @@ GRAM_ULPS = 8  # times the root of its size: the rounding in a Gram matrix of un
 Sums = tuple[Array, Array, Array]
 
 
-def quadratic_forms(systems: Array, floor: Array) -> tuple[Array, Array]:
-    """trace(V^H M^-1 V) and log det(M / floor), for systems [M | V].
+def quadratic_forms(blocks: Array, sides: Array, floor: Array) -> tuple[Array, Array]:
+    """trace(V^H M^-1 V) and log det(M / floor), for `blocks` M and `sides` V.
 
     The first two axes hold one system, and the others the batch. `floor` is known to lie below
     the eigenvalues of M.
     """
-    size = len(systems)
+    size = len(blocks)
+    if size <= WRITTEN_OUT:
+        return _written_out(blocks, sides, floor)
+    systems = jnp.concatenate([blocks, sides], 1)
     if size > ENTRYWISE:
         return _by_panels(jnp.moveaxis(systems, (0, 1), (-2, -1)), floor)
 
@@ -48,8 +52,21 @@ def largest_forms(blocks: Array, sides: Array) -> Array:
     rounding = GRAM_ULPS * size**0.5 * eps(blocks)
     lowered = jnp.where(identity, 1 - rounding, blocks)
     floor = jnp.asarray(eps(blocks) ** 3, blocks.real.dtype)
-    forms = quadratic_forms(jnp.concatenate([lowered, sides], 1), floor)[0]
+    forms = quadratic_forms(lowered, sides, floor)[0]
     return jnp.where(jnp.isnan(forms), jnp.inf, forms * (1 + rounding))
+
+
+def _written_out(blocks: Array, sides: Array, floor: Array) -> tuple[Array, Array]:
+    forms: Any = 0
+    volumes: Any = 0
+    for _ in range(len(blocks)):
+        pivot = jnp.maximum(blocks[0, 0].real, floor)
+        forms += squared(sides[0]).sum(0) / pivot
+        volumes += jnp.log(pivot / floor)
+        ratios = blocks[0, 1:, None].conj() * (1 / pivot)
+        sides = sides[1:] - ratios * sides[0]
+        blocks = blocks[1:, 1:] - ratios * blocks[0, 1:]
+    return forms, volumes
 
 
 def _by_panels(systems: Array, floor: Array) -> tuple[Array, Array]:

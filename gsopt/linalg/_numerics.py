@@ -1,7 +1,7 @@
 """Small numerical tools that stay finite, with finite gradients, at zero."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from gsopt.linalg._loops import while_loop
 
 ROUNDING_ULPS = 8  # a value that changes by fewer has not changed
 SHARED_KERNEL = 2048  # the longest vectors that `totals` reduces together
+HASH = np.array([0x9E3779B9, 0x7FEB352D, 0x846CA68B], np.uint32)
 
 
 def eps(array: Any) -> float:
@@ -39,6 +40,45 @@ def totals(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Ar
         return tuple(rule(a, b) for rule, a, b in zip(rules, left, right, strict=True))
 
     return lax.reduce(vectors, tuple(starts), combine, (0,))
+
+
+def count_of(values: Array) -> Array:
+    """The sum of flags or whole numbers along the last axis.
+
+    XLA splits a lone sum into three kernels, and takes a pair in one.
+    """
+    values = values.astype(np.int32)
+    pair = values, jnp.zeros_like(values)
+    starts = np.int32(0), np.int32(0)
+    sums = lax.reduce(pair, starts, lambda a, b: (a[0] + b[0], a[1] + b[1]), (values.ndim - 1,))
+    return sums[0] + sums[1]
+
+
+class Least(NamedTuple):
+    value: Array
+    place: Array  # the first that holds it
+
+
+def least_of(*arrays: Array) -> list[Least]:
+    """The least entries along the last axis of some arrays of one shape, in one kernel."""
+    axis = arrays[0].ndim - 1
+    places = lax.broadcasted_iota(np.int32, arrays[0].shape, axis)
+    starts: Any = [Least(np.array(np.inf, array.dtype), np.int32(0)) for array in arrays]  # type: ignore[arg-type]
+
+    def lesser(a: Least, b: Least) -> Least:
+        later = (b.value < a.value) | (b.value == a.value) & (b.place < a.place)
+        return Least(lax.select(later, b.value, a.value), lax.select(later, b.place, a.place))
+
+    operands = [Least(array, places) for array in arrays]
+    return lax.reduce(operands, starts, lambda a, b: list(map(lesser, a, b)), (axis,))
+
+
+def hashed(like: Array, seed: Any) -> Array:
+    """Random numbers in [-1, 1), by a multiplicative hash: no key, and few kernels to compile."""
+    bits = jnp.arange(like.size, dtype=np.uint32) + jnp.uint32(seed) * HASH[0]
+    for factor in HASH[1:]:
+        bits = (bits ^ bits >> 16) * factor
+    return (bits >> 8).astype(np.int32).astype(like.dtype).reshape(like.shape) / 2**23 - 1
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -27,6 +27,14 @@ def shared_map(A: Operator) -> tuple[Operator, int]:
     return A, 1
 
 
+def with_matrix(A: Operator, matrix: Dense, scale: Array) -> Operator:
+    """The same views of another stored matrix, with another scale."""
+    if isinstance(A, Dense):
+        return matrix
+    view: Any = A._replace(inner=with_matrix(A.inner, matrix, scale))  # type: ignore[attr-defined]
+    return view._replace(scale=scale) if isinstance(A, Scaled) else view
+
+
 def can_gather(A: Operator) -> bool:
     """Whether its columns can be fetched as a real matrix, with no product."""
     if isinstance(A, Scaled):
@@ -50,19 +58,12 @@ def stored_columns(A: Any, indices: Array | None) -> tuple[Any, Any]:
     return A.inner, copies if indices is None else jnp.take(copies, indices, mode="clip")
 
 
-def columns_at(A: Operator, indices: Array, dtype: jnp.dtype) -> Array:
-    """An index past the end gives a column of zeros. `dtype` is that of a real x."""
-    if is_stored(A) or can_gather(A):
-        return A._columns(indices)
-    return images_of_units(A.apply, A.shape[1], dtype, indices).T
-
-
-def columns_as_rows(A: Operator, tables: list[Array], dtype: jnp.dtype) -> list[Array]:
-    """For each array of indices, those columns along a last axis."""
-    if is_stored(A) and 2 * sum(table.size for table in tables) > A.shape[1]:
+def columns_as_rows(A: Operator, indices: Array) -> Array:
+    """Of an A that `can_gather`. An index past the end gives zeros."""
+    if is_stored(A) and 2 * indices.size > A.shape[1]:
         rows = lax.optimization_barrier(A.as_matrix().T)  # whole rows are quicker to fetch
-        return [jnp.take(rows, table, 0, mode="fill", fill_value=0) for table in tables]
-    return [columns_at(A, table.ravel(), dtype).T.reshape(*table.shape, -1) for table in tables]
+        return jnp.take(rows, indices, 0, mode="fill", fill_value=0)
+    return A._columns(indices).T
 
 
 def written_out(A: Operator, dtype: jnp.dtype) -> Array:
@@ -70,14 +71,9 @@ def written_out(A: Operator, dtype: jnp.dtype) -> Array:
     if is_stored(A) or A.is_matrix:
         return A.as_matrix()
     rows, columns = A.shape
+    if can_gather(A):
+        return A._columns(jnp.arange(columns))
     real = jnp.finfo(dtype).dtype
     if rows > columns or A.takes_real_only:
         return images_of_units(A.apply, columns, real).T
     return images_of_units(A.adjoint, rows, dtype if A.is_complex else real).conj()
-
-
-def as_rows(b: Array, A: Operator) -> Array:
-    """Each right-hand side as a row. For a real A, a complex one is two."""
-    if jnp.iscomplexobj(b) and not A.is_complex:
-        b = jnp.stack([b.real, b.imag], -1)
-    return b.reshape(len(b), -1).T

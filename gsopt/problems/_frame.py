@@ -176,7 +176,8 @@ def as_solution(request: Request, outcome: Outcome) -> Solution:
     variance, noise = request.layout.expand(belief.variance), request.method.noise
     learned = jnp.sqrt(belief.noise * (1 + jnp.iscomplexobj(loss.b)))  # type: ignore[attr-defined]
     return solution._replace(
-        support=belief.support,
+        support=belief.probability > 0.5,
+        probability=belief.probability,
         std=jnp.sqrt(variance.real + variance.imag).reshape(request.shape),
         noise=learned if noise is None else jnp.copy(noise),
     )

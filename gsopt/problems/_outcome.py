@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     problem, finished = task.problem, run.state.done
     groups, penalty = problem.groups, problem.penalty
-    point, error, lam, infeasible, belief, record, bound, image = task.solver._result(
+    point, error, lam, infeasible, belief, record, bound, image, sure = task.solver._result(
         problem, run.state
     )
     objective, free = point.value, groups.expand(problem.metric**-0.5) * (point.x != 0)
@@ -66,7 +66,7 @@ def outcome_of(task: Task, run: Run) -> tuple[Point, Outcome]:
     }
     status = first_that_applies(endings, jnp.int32(Status.STALLED))
     history = run.history and run.history.entries
-    record = record or Record.of_one(task.solver._title)
+    record = record or Record.of_one(task.solver._title, sure)
     if problem.s is not None:
         bound = jnp.full_like(objective, -jnp.inf) if bound is None else bound
         bound = jnp.where(finite, jnp.minimum(bound, objective), -jnp.inf)

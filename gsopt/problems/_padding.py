@@ -6,6 +6,7 @@ New rows have weight 0, and new groups have zero columns. All of it is done in N
 import typing
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gsopt.groups._layouts import padded_groups
@@ -49,12 +50,14 @@ def unpadded(solution: Solution, request: Request) -> Solution:
     if tuple(shapes) == (request.shape, (request.groups.count,)) or not _can_pad(request):
         return solution
     points = (slice(None),) * solution.status.ndim
-    x, std = (
-        None if field is None else np.asarray(field)[*points, : request.shape[0]]
-        for field in (solution.x, solution.std)
-    )
-    support = np.asarray(solution.support)[*points, : request.groups.count]
-    return solution._replace(**jax.device_put({"x": x, "std": std, "support": support}))
+    lengths = dict.fromkeys(["x", "std"], request.shape[0])
+    lengths |= dict.fromkeys(["support", "probability"], request.groups.count)
+    cut = {
+        name: jnp.asarray(np.asarray(field)[*points, :length])
+        for name, length in lengths.items()
+        if (field := getattr(solution, name)) is not None
+    }
+    return solution._replace(**cut)
 
 
 def _can_pad(request: Request) -> bool:

@@ -7,10 +7,9 @@ import numpy as np
 
 from gsopt import losses, penalties, solvers
 from gsopt._tree import Pytree, Rule, acts_as, static
-from gsopt.defaults._coherence import looks_independent
 from gsopt.defaults._recovery import Recovery
-from gsopt.defaults._traits import Traits, outlook_for
 from gsopt.groups import Groups
+from gsopt.groups._layouts import capacity_for, narrowed, size_profile
 from gsopt.groups._partition import widened
 from gsopt.groups._projection import count_rule
 from gsopt.inputs._checks import (
@@ -107,34 +106,20 @@ class Request(Pytree):
         """The user's method, also when it runs inside a series of solves."""
         return getattr(self.method, "method", self.method)
 
-    @property
-    def traits(self) -> Traits:
-        plain = not self.nonnegative and (self.layout.copies is None or self.layout.width == 1)
-        return Traits.of(self.loss, self.groups, self.layout.width, plain)
-
     def with_outlook(self) -> "Request":
         """With what the host knows for the search for a support, if there is one."""
-        if self.penalty is not None:
-            priced = acts_as(self.penalty, penalties.GroupL0) and self.penalty.weights is not None
-            return self._replace(outlook=Outlook(self.traits.profile)) if priced else self
-        traits = self.traits
+        if self.penalty is not None and not acts_as(self.penalty, penalties.GroupL0):
+            return self
+        width = 1 if self.layout.copies is not None else self.layout.width
+        profile = size_profile(narrowed(self.groups, width))
         # For a named method, a new s compiles nothing unless room for all columns would be slow.
-        roomy = isinstance(self.chosen, solvers.LocalSearch) and traits.columns > ONE_PROGRAM
+        roomy = isinstance(self.chosen, solvers.LocalSearch) and self.loss.A.shape[1] > ONE_PROGRAM
         sized = roomy or isinstance(self.chosen, solvers.Auto)
-        if self.s is None or not sized or is_traced((self.s, self.always)):
-            return self._replace(outlook=outlook_for(traits, None))
-        forced = 0 if self.always is None else np.sum(self.always)
-        outlook = outlook_for(traits, np.asarray(self.s) + forced)
-        if outlook.few and self._is_plain_search and traits.passes_messages:
-            outlook = outlook._replace(independent=looks_independent(self.loss))
-        return self._replace(outlook=outlook)
-
-    @property
-    def _is_plain_search(self) -> bool:
-        """Whether it is one unrestricted default search from 0, for one right-hand side."""
-        extras = self.x0, self.always, self.ridge
-        plain = all(extra is None for extra in extras) and not (self.nonnegative or self.history)
-        return plain and isinstance(self.method, solvers.Auto) and self.layout.width == 1
+        if self.s is None or not sized or is_traced(self.s) or is_traced(self.always):
+            return self._replace(outlook=Outlook(profile))
+        forced = 0 if self.always is None else int(self.always.sum())
+        capacity = capacity_for(profile, int(self.s.max()) + forced)
+        return self._replace(outlook=Outlook(profile, capacity))
 
     def in_series(self, kind: Any, **options: Any) -> "Request":
         """For many solves, of which each keeps the history."""

@@ -38,8 +38,9 @@ def best_subset(
     """Minimise `loss(x)` over x with at most `s` nonzero groups.
 
     The problem is combinatorial: `converged` certifies an L-stationary point, not a global optimum.
-    Where the loss ranks supports badly, the default returns the likeliest instead: for labels that
-    s groups nearly separate, and for many right-hand sides on columns that are much alike.
+    `info["sure"]` says whether the data single out the support, and is false if the search gave up.
+    For labels that s groups nearly separate, the loss ranks supports badly, and the default returns
+    the likeliest instead.
 
     Args:
         loss: A loss from `gsopt.losses`, or a smooth function of x together with `x0`.
@@ -141,20 +142,23 @@ def recover(
     groups: GroupsLike,
     noise: Scalar | None = None,
     *,
+    rate: Scalar | None = None,
     tol: Scalar | None = None,
     max_steps: Scalar | None = None,
 ) -> Solution:
     """The posterior of x, under a group-sparse prior that is learned from the data.
 
     It needs no s and no lam, and suits signals that fade as well as exactly sparse ones. `x` is the
-    posterior mean, which is small but not 0 off the `support`: the groups that stand out from the
-    noise. `std` takes the learned prior as known, so it errs on the low side. `objective` is the
+    posterior mean, which is small but not 0 off the `support`: the groups whose `probability` of
+    being active is over a half. That and `std` take the learned prior as known, so they err on the
+    confident side. `info["sure"]` says whether the data single out the support. `objective` is the
     loss at x.
 
     Args:
         loss: `LeastSquares`, real or complex, with one right-hand side or many.
         groups: As for `best_subset`, but not `Overlapping`.
         noise: The standard deviation of the noise in an entry of b. Left out, it is learned.
+        rate: The share of the groups that are active, between 0 and 1. Left out, it is learned.
         tol: The bound on `optimality`, which is how much the last step changed the fit.
         max_steps: The most steps to take.
 
@@ -164,13 +168,14 @@ def recover(
     >>> np.flatnonzero(fit.support).tolist()
     [1]
     """
-    return solve(recovery_request(loss, groups, noise, tol, max_steps), "recover")
+    return solve(recovery_request(loss, groups, noise, rate, tol, max_steps), "recover")
 
 
 def recovery_request(
     loss: LossLike,
     groups: GroupsLike,
     noise: Scalar | None,
+    rate: Scalar | None,
     tol: Scalar | None,
     max_steps: Scalar | None,
 ) -> Request:
@@ -178,5 +183,5 @@ def recovery_request(
         raise TypeError(f"recover needs the LeastSquares loss, not {type(loss).__name__}")
     if isinstance(groups, Overlapping):
         raise TypeError("recover needs groups that do not overlap")
-    method = Recovery(noise=noise, centred=loss.intercept)
+    method = Recovery(noise=noise, rate=rate, centred=loss.intercept)
     return make_request("recover", loss, groups, None, method, None, tol, max_steps, False)

@@ -1,7 +1,6 @@
 """Running a request: piece by piece if it is concrete, and as one program under a trace."""
 
 import contextlib
-import math
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -14,9 +13,9 @@ import numpy as np
 from gsopt._tree import acts_as
 from gsopt.defaults._penalized import TINY
 from gsopt.defaults._recovery import Recovery
+from gsopt.defaults._subset_rounds import passes_messages
 from gsopt.groups._layouts import narrowed
 from gsopt.inputs._checks import enforce, is_traced
-from gsopt.inputs._jaxprs import BLOCKED
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
 from gsopt.problems._crowding import crowding
@@ -29,14 +28,17 @@ from gsopt.problems._request import Request
 from gsopt.problems._series import LamPath
 from gsopt.runtime._batch import in_turn, on_cpu
 from gsopt.runtime._meshes import on_any_mesh
-from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted
-from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status, continued
+from gsopt.runtime._programs import compiled, fetch, is_eager, is_transformed, jitted, program_for
+from gsopt.solution import ADVICE, ConvergenceWarning, Solution, Status
 from gsopt.solvers import Auto, BranchAndBound
 from gsopt.solvers.core._driver import SMALL, Run, complete
 from gsopt.solvers.core._subproblem import capacities
 
 #: With this many rows for each column, a float64 Gram matrix costs less than the passes it spares.
 COMPRESSIBLE = 32
+
+#: Up to this many entries of A, times the right-hand sides, a default search ends within seconds.
+UNPAUSED = 2**23
 
 _announcing = ContextVar("announcing", default=True)
 
@@ -72,28 +74,40 @@ def _planned(request: Request) -> Solution:
 def _solved(request: Request) -> Solution:
     # A user's code may close over a part of a batch, of which the request shows nothing.
     if not is_eager(request) or (request.runs_users_code and is_transformed()):
-        outlook = request.outlook._replace(independent=False)  # only the host can start again
-        outlook = outlook._replace(masks=not on_cpu())
+        outlook = request.outlook._replace(masks=not on_cpu())
         return jitted(_traced, request._replace(outlook=outlook), outermost=False)
-    work = prepared(request)
-    solution = _completed(work)
-    if work.outlook.independent and fetch(solution.status):
-        solution = _in_earnest(work, solution)
-    return unpadded(solution, request)
+    return unpadded(_completed(prepared(request)), request)
 
 
 def _completed(work: Request) -> Solution:
-    sides = work.layout.width
-    sides = sides if work.s is None else math.ceil(sides / BLOCKED)  # a search shares its products
-    small = work.loss.A.product_cost * sides <= SMALL and not work.method._steered
-    return complete(pose, _conclude, work, small)
+    """A search for a support is one program, unless it is so long that Ctrl-C needs pauses."""
+    entries = work.loss.A.product_cost * work.layout.width
+    if not isinstance(work.method, Auto | Recovery) or work.penalty is not None:
+        return complete(pose, _conclude, work, entries <= SMALL and not work.method._steered)
+    if _opens(work):
+        opening, leaves = program_for(_opening, work)
+        if not opening.superseded:
+            solution = opening(leaves)
+            if not fetch(solution.status):
+                return solution
+            opening.superseded = True
+    if entries * getattr(work.method, "effort", 1) <= UNPAUSED:
+        return jitted(_whole, work)
+    return complete(pose, _conclude, work, small=False)
 
 
-def _in_earnest(work: Request, tried: Solution) -> Solution:
-    """After a tentative stage has left doubt, the plan that any other matrix would have got."""
-    outlook = work.outlook._replace(independent=False)
-    left = fetch(work.max_steps) - fetch(tried.steps)
-    return continued(tried, _completed(work._replace(outlook=outlook, max_steps=left)))
+def _opens(work: Request) -> bool:
+    """Whether the search begins by passing messages, which often ends it."""
+    plain = work.x0 is None and not work.history
+    return plain and passes_messages(work.loss, work.groups)
+
+
+def _opening(work: Request) -> Solution:
+    return _whole(work._replace(outlook=work.outlook._replace(opening=True)))
+
+
+def _whole(work: Request) -> Solution:
+    return as_solution(work, _outcome(work))
 
 
 def prepared(request: Request) -> Request:
@@ -105,7 +119,7 @@ def prepared(request: Request) -> Request:
 
 def _fits(request: Request) -> bool:
     """Whether any s groups fit the columns that a refit gathers."""
-    if request.s is None or request.layout.copies is not None:
+    if request.s is None or request.outlook.capacity or request.layout.copies is not None:
         return False
     sizes = capacities(request.loss.A, request.groups, request.outlook)
     most = request.s.max() + (0 if request.always is None else request.always.sum())

@@ -27,8 +27,6 @@ CPU_SLOTS = 64
 SLOTS = 1024
 #: With fewer problems than this an accelerator idles, and a step takes as long as with this many.
 LEAST_SLOTS = 128
-#: Stages are compiled for one width only. Up to this many problems then never wait for a slot.
-STAGED_SLOTS = 512
 #: Slots pay while more than one in this many is in use.
 WORTHWHILE = 3
 
@@ -47,19 +45,28 @@ def in_turn(function: Callable[[Any], T], given: Any, always: bool = False) -> T
         leaves = zip(jax.tree.leaves(batched), jax.tree.leaves(arguments), strict=True)
         large = always or any(own and leaf.size >= CACHED * size for own, leaf in leaves)
         if size and large and on_cpu() and not may_be_sharded():
-            results = lax.map(lambda k: function(*_take(arguments, batched, k)), jnp.arange(size))
+            results = lax.map(lambda k: function(*taken(arguments, batched, k)), jnp.arange(size))
         else:
-            results = jax.vmap(function, _axes(tuple(batched)))(*arguments)
+            results = jax.vmap(function, axes_of(tuple(batched)))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped(closed_over, given)
 
 
-def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) -> T:
-    """`run = step(given, run)` while `run.going`.
+def unless_batched(function: Callable[..., T], in_a_batch: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which `vmap` replaces by another way to its result. Neither closes over arrays."""
+    mapped = custom_vmap(function)
 
-    If the steps are `staged`, few problems need them, and those in the slots must keep in step.
-    """
+    @mapped.def_vmap
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        results = jax.vmap(in_a_batch, axes_of(tuple(batched)))(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped
+
+
+def loop(step: Callable[[Any, T], T], given: Any, run: T) -> T:
+    """`run = step(given, run)` while `run.going`."""
     leaves = jax.tree.leaves(varying(run))
     structure: Any = jax.tree.structure(run)
     still: list[bool] = []
@@ -83,13 +90,11 @@ def loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool = False) 
     # What no step changes, such as a factor of a shared A, is not copied for each problem.
     open_step, closed_over = hoisted(noted, given, leaves)
     fixed = part(leaves, True)
-    end = _loop(
-        moving, (closed_over, given, fixed), structure.unflatten(part(leaves, False)), staged
-    )
+    end = _loop(moving, (closed_over, given, fixed), structure.unflatten(part(leaves, False)))
     return structure.unflatten(joined(end, fixed))
 
 
-def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
+def _loop(step: Callable[[Any, T], T], given: Any, run: T) -> T:
     def alone(given: Any, run: Any) -> Any:
         return while_loop(lambda run: run.going, lambda run: step(given, run), run)
 
@@ -106,11 +111,11 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
             def refill(runs: Any) -> Any:
                 if slots == 1:
                     places = jnp.argmax(runs.going)
-                    part = alone(_take(given, batched[0], places), _take(runs, every, places))
+                    part = alone(taken(given, batched[0], places), taken(runs, every, places))
                 else:
                     places = jnp.argsort(~runs.going, stable=True)[:slots]
-                    waiting = (runs.going.sum() > slots) & (not staged)
-                    part = _take(given, batched[0], places), _take(runs, every, places)
+                    waiting = runs.going.sum() > slots
+                    part = taken(given, batched[0], places), taken(runs, every, places)
                     part = together(*part, jnp.where(waiting, slots // 2, few))
                 return jax.tree.map(lambda whole, new: whole.at[places].set(new), runs, part)
 
@@ -122,18 +127,16 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
             def guarded(given: Any, run: Any) -> Any:
                 return select(run.going, step(given, run), run)
 
-            steps = jax.vmap(guarded, (_axes(batched[0]), 0))
+            steps = jax.vmap(guarded, (axes_of(batched[0]), 0))
             return while_loop(lambda r: r.going.sum() > few, lambda r: steps(given, r), runs)
 
         runs, every = jax.tree.map(spread, batched[1], runs), jax.tree.map(lambda _: True, runs)
         if not size:
             return runs, every
-        if not _can_gather(given, batched[0], runs):
+        if not can_regroup(given, batched[0], runs):
             return together(given, runs, 0), every
         wide = min(size, CPU_SLOTS if on_cpu() else SLOTS)
-        narrow = 1 if on_cpu() else min(size, STAGED_SLOTS if staged else LEAST_SLOTS)
-        if staged:
-            return in_slots(runs, narrow, 0), every
+        narrow = 1 if on_cpu() else min(size, LEAST_SLOTS)
         if wide <= WORTHWHILE * narrow:
             return in_slots(runs, 1 if on_cpu() else wide, 0), every
         runs = in_slots(runs, wide, wide // WORTHWHILE if on_cpu() else narrow)
@@ -142,19 +145,19 @@ def _loop(step: Callable[[Any, T], T], given: Any, run: T, staged: bool) -> T:
     return looped(given, run)
 
 
-def _can_gather(given: Any, batched: Any, runs: Any) -> bool:
+def can_regroup(given: Any, batched: Any, runs: Any) -> bool:
     """Whether problems can change slots without leaving their device, or changing their type."""
     pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(given), strict=True)
     alike = all(varying_axes(leaf) == varying_axes(runs) for own, leaf in pairs if own)
     return alike and not may_be_sharded()
 
 
-def _axes(batched: Any) -> Any:
+def axes_of(batched: Any) -> Any:
     return jax.tree.map(lambda own: 0 if own else None, batched)
 
 
-def _take(tree: T, batched: Any, places: Array) -> T:
+def taken(tree: T, batched: Any, places: Array) -> T:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(jax.tree.leaves(batched), leaves, strict=True)
-    taken = [jnp.asarray(leaf)[places] if own else leaf for own, leaf in pairs]
-    return jax.tree.unflatten(structure, taken)
+    picked = [jnp.asarray(leaf)[places] if own else leaf for own, leaf in pairs]
+    return jax.tree.unflatten(structure, picked)

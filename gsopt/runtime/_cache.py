@@ -4,16 +4,14 @@ import contextlib
 import importlib
 import os
 import re
+import time
 import zlib
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from gsopt.runtime._executables import Shelf, is_private, mark_as_used, stamp_of
 from gsopt.runtime._files import lock_fault
-from gsopt.runtime._fingerprints import surroundings
-from gsopt.runtime._programs import keep_programs_on
 
 MAX_BYTES = 512 * 2**20
 #: Loading a program costs about this many seconds, so one that compiles faster is not kept.
@@ -28,8 +26,7 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> Path:
     It sets JAX's own cache, which then serves the rest of the process too. The least recently
     used entries go once the folder holds 512 MiB, or `JAX_COMPILATION_CACHE_MAX_SIZE` bytes if
     that or JAX's option of that name is set. Damaged entries are removed, and no other file is
-    touched. Entries are code, so only you should be able to write to the folder. If that is so,
-    eager solves on a CPU are kept as whole executables, which need no tracing either.
+    touched. Entries are code, so only you should be able to write to the folder.
 
     Args:
         path: The folder. Left out, it is `JAX_COMPILATION_CACHE_DIR` if that is set, and otherwise
@@ -59,9 +56,6 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> Path:
     unlimited = jax.config.values["jax_compilation_cache_max_size"] == -1
     if unlimited and "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
         jax.config.update("jax_compilation_cache_max_size", MAX_BYTES)
-    surroundings()  # now, while the source on disk is still the one that was imported
-    private = is_private(folder.resolve()) and jax.config.values["jax_enable_compilation_cache"]
-    keep_programs_on(Shelf(folder.resolve()) if private else None)
     return folder
 
 
@@ -78,11 +72,12 @@ def _repair(folder: Path) -> None:
     with FileLock(folder / ".lockfile"):  # JAX's own lock, so that no entry is half written
         checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
         for entry in filter(_is_entry, folder.glob("*-cache")):
+            last_use = entry.with_name(entry.name.removesuffix("cache") + "atime")
             if entry.stat().st_ctime_ns >= checked and not _is_whole(entry.read_bytes()):
                 entry.unlink()
-                stamp_of(entry).unlink(missing_ok=True)
-            elif not stamp_of(entry).exists():
-                mark_as_used(entry)
+                last_use.unlink(missing_ok=True)
+            elif not last_use.exists():
+                last_use.write_bytes(time.time_ns().to_bytes(8, "little"))
         stamp.touch()
 
 

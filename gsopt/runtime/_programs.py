@@ -9,7 +9,7 @@ import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,8 +17,6 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from gsopt.inputs._checks import is_traced
-from gsopt.runtime._executables import Shelf, unseen_by_jax
-from gsopt.runtime._fingerprints import ForeignError, fingerprint
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,8 +32,6 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": max(4, min(os.cpu_count() or 1, 16)),
 }
 SHORT_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-
-DEBUGGING = "disable_jit", "debug_nans", "debug_infs"
 
 _unknown_options: set[str] = set()
 
@@ -67,9 +63,17 @@ def jitted(function: Callable[..., T], *arguments: Any, outermost: bool = True) 
 
     JAX takes compiler options only for a program that is `outermost`.
     """
+    program, leaves = program_for(function, *arguments, outermost=outermost)
+    return program(leaves)
+
+
+def program_for(
+    function: Any, *arguments: Any, outermost: bool = True
+) -> tuple["Program", list[Any]]:
+    """The program for arguments like these, and their leaves, with which to call it."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type_of, leaves))
-    return _program(function, structure, types, outermost, jax.enable_x64.value)(leaves)
+    return _program(function, structure, types, outermost, jax.enable_x64.value), leaves
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
@@ -77,56 +81,31 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
     return leaf.shape, leaf.dtype
 
 
-def keep_programs_on(shelf: Shelf | None) -> None:
-    _Program.shelf = shelf
-
-
-class _Program:
+class Program:
     """A function for arguments of one structure. JAX keeps its code for as long as this lives."""
-
-    shelf: ClassVar[Shelf | None] = None
 
     def __init__(
         self, function: Any, structure: Any, types: Any, outermost: bool, x64: bool
     ) -> None:
-        self.identity = function, structure, types, x64
-        self.longest = max((size for shape, _ in types for size in shape), default=0)
+        longest = max((size for shape, _ in types for size in shape), default=0)
         #: Once it is traced: the results' structure, and which of them are arguments.
         self.notes: list[Any] = []
-        self.flat = _flattened(function, structure, self.notes)
-        self.run = with_options(self.flat, self.longest) if outermost else jax.jit(self.flat)
-        self.shelved: Any = None if outermost else False
+        flat = _flattened(function, structure, self.notes)
+        self.run = with_options(flat, longest) if outermost else jax.jit(flat)
+        #: For a short program, whether a longer one that begins like it has had to take over.
+        self.superseded = False
 
     def __call__(self, leaves: list[Any]) -> Any:
-        with contextlib.nullcontext() if self.notes else _uncollected():
-            fresh = iter(self._runner(leaves)(*leaves))
+        if self.notes:
+            fresh = iter(self.run(*leaves))
+        else:
+            with _uncollected():
+                fresh = iter(self.run(*leaves))
         structure, sources = self.notes
-        return structure.unflatten(next(fresh) if k is None else leaves[k] for k in sources)
-
-    def _runner(self, leaves: list[Any]) -> Any:
-        if self.shelf is None or self.shelved is False or not _runs_plainly():
-            return self.run
-        if self.shelved is None:
-            self.shelved = not self.notes and self._from_shelf(self.shelf, leaves)
-        return self.shelved or self.run
-
-    def _from_shelf(self, shelf: Shelf, leaves: list[Any]) -> Any:
-        """The executable, which is compiled and stored if need be; False for a user's code."""
-        try:
-            key = fingerprint(self.identity)
-        except ForeignError:
-            return False
-        if found := shelf.load(key):
-            executable, self.notes[:] = found
-            return executable
-        self.flat.__name__ += "_whole"  # so that it is never one that JAX has loaded
-        with unseen_by_jax():
-            executable = compile_quickly(jax.jit(self.flat).lower(*leaves), self.longest)
-        shelf.store(key, executable, self.notes)
-        return executable
+        return structure.unflatten([next(fresh) if k is None else leaves[k] for k in sources])
 
 
-_program = functools.lru_cache(MAX_PROGRAMS)(_Program)
+_program = functools.lru_cache(MAX_PROGRAMS)(Program)
 
 
 def _flattened(function: Any, structure: Any, notes: list[Any]) -> Any:
@@ -139,13 +118,6 @@ def _flattened(function: Any, structure: Any, notes: list[Any]) -> Any:
 
     flat.__name__ = function.__name__
     return flat
-
-
-def _runs_plainly() -> bool:
-    """Whether a call asks for nothing that only `jit` can do, such as a choice of device."""
-    debugged = any(getattr(jax.config, f"jax_{name}") for name in DEBUGGING)
-    placed = jax.device_count() > 1 or jax.default_backend() != "cpu"
-    return not (debugged or placed or is_transformed())
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from gsopt.solvers.proof._method import BranchAndBound
 from gsopt.solvers.subset._amp import AMP
 from gsopt.solvers.subset._hiwt import HIWT
 from gsopt.solvers.subset._iwt import IWT
-from gsopt.solvers.subset._local import LocalSearch
+from gsopt.solvers.subset._local_search import LocalSearch
 from gsopt.solvers.subset._pursuit import GPDASC, HTP, OMP
 from gsopt.solvers.subset._vamp import VAMP
 

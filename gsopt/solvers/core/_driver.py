@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from gsopt._tree import select
 from gsopt.inputs._checks import is_traced
-from gsopt.linalg._loops import NONE, while_loop
+from gsopt.linalg._loops import NONE, batch_max, while_loop
 from gsopt.runtime._batch import loop
 from gsopt.runtime._programs import compiled, fetch, jitted
 from gsopt.solvers.core._problem import Problem
@@ -53,8 +52,8 @@ class Task(NamedTuple):
 def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any, small: bool) -> T:
     """`conclude(task, run)` after the run of `task = pose(given)`, which is like a `Task`.
 
-    A `small` solve, which must be eager, gets one program for all that, with the first leg or
-    stage in the middle. Further pieces are compiled only if that does not end it.
+    A `small` solve, which must be eager, gets one program for all that, with the first leg in the
+    middle. Further pieces are compiled only if that does not end it.
     """
     if small:
         answer, task, run = jitted(_attempt, Partial(pose), Partial(conclude), given)
@@ -66,9 +65,9 @@ def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any,
     solver, problem = task.solver, task.problem
     if not is_traced((problem, run)):
         return conclude(task, finish(solver, problem, run))
-    if solver._staged:
-        run = _first_stage(solver, problem, run)
-    return conclude(task, loop(_step_of, Task(solver, problem), run, solver._staged))
+    if solver._in_rounds:
+        return conclude(task, finish(solver, problem, run))
+    return conclude(task, loop(_step_of, Task(solver, problem), run))
 
 
 def solve(solver: Solver, problem: Problem, conclude: Callable[[Task, Run], T]) -> T:
@@ -88,18 +87,11 @@ def _attempt(
     """The answer so far; or the task, if the host must steer even the first step."""
     task, run = _begin(pose, given)
     solver, problem = task.solver, task.problem
-    if solver._steered and not solver._staged:
-        return None, task, run
     if solver._steered:
-        run = _first_stage(solver, problem, run)
-    else:
-        hopeful = problem if solver._fitting(run.state) is None else problem._replace(fits=True)
-        run = leg(solver, hopeful, run, 2 * first_leg(solver, problem))
+        return None, task, run
+    hopeful = problem if solver._fitting(run.state) is None else problem._replace(fits=True)
+    run = leg(solver, hopeful, run, 2 * first_leg(solver, problem))
     return conclude(task, run), None, run
-
-
-def _first_stage(solver: Solver, problem: Problem, run: Run) -> Run:
-    return select(run.going, step(solver, problem, run), run)
 
 
 def _step_of(task: Task, run: Run) -> Run:
@@ -123,7 +115,9 @@ def starting_at(solver: Solver, problem: Problem, state: Any) -> Run:
 def finish(solver: Solver, problem: Problem, run: Run) -> Run:
     """Step until the state is done or not finite, or the steps are spent."""
     if is_traced((problem, run)):
-        return while_loop(lambda run: run.going, lambda run: step(solver, problem, run), run)
+        # A batch takes rounds together, and a round leaves a problem that has ended as it is.
+        going = (lambda run: batch_max(run.going)) if solver._in_rounds else (lambda run: run.going)
+        return while_loop(going, lambda run: step(solver, problem, run), run)
     length = first_leg(solver, problem)
     while fetch(run.going):
         solver._announce(run.state)
@@ -161,7 +155,7 @@ def step(solver: Solver, problem: Problem, run: Run) -> Run:
     left = (fetch(solver._limit(problem)) - fetch(run.steps)) * fetch(run.going)
     state = solver.update(problem._replace(max_steps=left), run.state)
     steps = fetch(run.steps) + fetch(getattr(state, "spent", np.int32(1)))
-    history = run.history and _record(solver, problem, state, run.history)
+    history = run.history and _record(solver, problem, state, run.history, run.going)
     return Run(state, steps, _going(solver, problem, state, steps), history)
 
 
@@ -176,9 +170,9 @@ def _entry(solver: Solver, problem: Problem, state: Any) -> dict[str, Array]:
 
 
 @compiled
-def _record(solver: Solver, problem: Problem, state: Any, history: History) -> History:
+def _record(solver: Solver, problem: Problem, state: Any, history: History, going: Any) -> History:
     def write(rows: Array, value: Array) -> Array:
-        return rows.at[history.length].set(value.astype(rows.dtype))
+        return rows.at[jnp.where(going, history.length, len(rows))].set(value.astype(rows.dtype))
 
     entries = jax.tree.map(write, history.entries, _entry(solver, problem, state))
     return History(entries, history.length + 1)

@@ -8,7 +8,7 @@ from jax import Array
 
 from gsopt._tree import Pytree, static
 from gsopt.groups import Groups
-from gsopt.groups._layouts import size_profile
+from gsopt.groups._layouts import Profile, size_profile
 from gsopt.linalg._numerics import divide, dot
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solution import Record
@@ -27,21 +27,17 @@ class Outlook(NamedTuple):
     """
 
     #: The `size_profile` of the groups of A's columns.
-    profile: tuple[tuple[int, int], ...] = ()
-    #: What the default plans by.
-    traits: Any = None
-    #: Columns that hold any s groups, and whether s is few enough for greedy steps to come first.
-    #: Each is None if s is traced.
+    profile: Profile = ()
+    #: Columns that hold any s groups, unless s is traced.
     capacity: int | None = None
-    few: bool | None = None
-    #: Whether a sample of the columns shows no correlation.
-    independent: bool = False
+    #: Whether the default is to stop after its first pass of messages.
+    opening: bool = False
     #: Whether to mask columns and not gather them, which in a batch makes a matrix per problem.
     masks: bool = False
     #: Whether it is one eager solve of a penalized problem, and so no part of a batch.
     alone: bool = False
 
-    def profile_of(self, groups: Groups) -> tuple[tuple[int, int], ...]:
+    def profile_of(self, groups: Groups) -> Profile:
         """For the same groups, when each column takes several places."""
         if not self.profile:
             return size_profile(groups)
@@ -177,7 +173,7 @@ class Belief(NamedTuple):
 
     mean: Array
     variance: Array
-    support: Array
+    probability: Array  # for each group, of being active
     noise: Array  # its variance, in each real number of b
 
 
@@ -196,11 +192,13 @@ class Result(NamedTuple):
     #: From `constrained`: whether the budget cannot be met.
     infeasible: Any = False
     belief: Belief | None = None
-    #: From a cascade: what each stage did.
+    #: From a default: what each stage did.
     record: Record | None = None
     #: From `best_subset`: no s groups have a lower loss.
     bound: Any = None
     image: Image | None = None
+    #: From a method that tests it: whether the data single out the support.
+    sure: Any = False
 
 
 class Candidate(NamedTuple):
@@ -210,15 +208,11 @@ class Candidate(NamedTuple):
     support: Array
     #: Whether the method's own statistics single out this support.
     decided: Any = False
-    #: Whether it is likelier than the method's start, which may have a slightly lower loss.
-    likelier: Any = False
     #: Whether every swap would lose much, by exact scores.
-    clear: Any = False
+    sure: Any = False
     #: Whether no later stage could do better.
     final: Any = False
     #: Whether its method broke down, so that it is not worth a refit.
     failed: Any = False
-    #: Whether x needs no refit.
-    fitted: Any = False
     #: No support has a lower loss.
     bound: Any = -np.inf

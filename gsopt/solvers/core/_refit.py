@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import acts_as
-from gsopt.linalg._linear import conjugate_gradients
+from gsopt.linalg._linear import CG_EXTRA, CG_SWEEPS, conjugate_gradients
 from gsopt.linalg._loops import NO, iterate, while_loop
 from gsopt.linalg._numerics import ROUNDING_ULPS, divide, dot, eps, inner, norm, totals
 from gsopt.losses import LeastSquares, Quadratic
 from gsopt.losses._base import Loss, Point
 from gsopt.losses._function import Function
+from gsopt.runtime._batch import unless_batched
 from gsopt.solvers.core._engine import DECREASE
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._quasi_newton import quasi_newton
@@ -22,13 +23,17 @@ from gsopt.solvers.core._subproblem import Subproblem, capacities, solve_on
 
 NEWTON_STEPS = 60
 #: The share of the gradient that conjugate gradients may leave, and about the share of a full step
-#: that is then still to go. The first pair is for least squares.
-EXACT, INEXACT = (1e-5, 5e-5), (0.02, 0.1)
+#: that is then still to go.
+INEXACT = 0.02, 0.1
 COLLAPSE = 100  # while a step divides the loss by this, the rule above is not to be trusted
 ENOUGH = 0.01  # of the gradient that the certificate allows
 #: A table this many times as tall as wide, and no wider than that, has its Hessian stored: its
 #: systems take hundreds of products, and the Hessian costs only some dozens.
 TALL, WIDEST = 4, 1024
+#: Least squares ends once its gradient is this share of what the certificate allows, and a step
+#: gains no more than so much rounding.
+CERTIFIED = 0.5
+GAIN_ULPS = 10
 BLUR_ULPS = 16  # the rounding in a loss
 SLOPE_FALL = 0.8  # within that rounding, a step may leave this share of the slope
 SHORTEST = 1e-9
@@ -37,16 +42,31 @@ LONGEST = 1000  # a step may promise at most this many times the range of the lo
 
 def refit(problem: Problem, x: Array, support: Array) -> Point:
     """The best point on the given groups, starting from x."""
-
-    def solve(sub: Subproblem) -> Array:
-        return sub.unpack(newton(sub.problem, sub.pack(x)))
-
     sizes = capacities(problem.loss.A, problem.groups, problem.outlook)
-    return problem.loss.evaluate(solve_on(problem, support, solve, sizes))
+    known = problem.outlook.capacity
+    if sizes and known and known <= sizes[-1]:
+        sizes = [known]
+        problem = problem._replace(fits=True)
+
+    def solved(sizes: list[int], problem: Problem, x: Array, support: Array) -> Array:
+        def solve(sub: Subproblem) -> Array:
+            return sub.unpack(newton(sub.problem, sub.pack(x)))
+
+        return solve_on(problem, support, solve, sizes)
+
+    fit: Any = partial(solved, sizes)
+    if sizes and _is_squares(problem):
+        # Gathering makes a matrix for each problem of a batch, where masks keep the one product.
+        fit = unless_batched(fit, partial(solved, []))
+    return problem.loss.evaluate(fit(problem, x, support))
+
+
+def _is_squares(problem: Problem) -> bool:
+    return acts_as(problem.loss, LeastSquares, Quadratic) and not problem.loss.intercept  # type: ignore[attr-defined]
 
 
 class _Newton(NamedTuple):
-    x: Any  # for a loss other than least squares, its point
+    point: Point
     done: Any
 
 
@@ -55,10 +75,10 @@ def newton(problem: Problem, x: Array) -> Array:
     if isinstance(getattr(problem.loss, "inner", problem.loss), Function):
         enough = ENOUGH * problem.tol * problem.gradient_scale * jnp.sqrt(problem.metric.min())
         return quasi_newton(problem, x, enough, problem.refit_steps)
-    if acts_as(problem.loss, LeastSquares, Quadratic):
-        return iterate(partial(_refine, problem), _Newton(x, NO), NEWTON_STEPS)[0].x
+    if _is_squares(problem):
+        return _least_squares(problem, x)
     first = _Newton(problem.loss.evaluate(x), NO)
-    return iterate(partial(_damped_step, problem), first, NEWTON_STEPS)[0].x.x
+    return iterate(partial(_damped_step, problem), first, NEWTON_STEPS)[0].point.x
 
 
 def _direction(problem: Problem, point: Point, product: Any, forcing: float) -> Array:
@@ -70,20 +90,56 @@ def _direction(problem: Problem, point: Point, product: Any, forcing: float) -> 
     return conjugate_gradients(product, -point.gradient, tolerance, 1 / problem.curvature)
 
 
-def _refine(problem: Problem, state: _Newton) -> _Newton:
-    """Iterative refinement, so that float32 does not pay for the squared condition number."""
-    point, (forcing, shrinkage) = problem.loss.evaluate(state.x), EXACT
-    move = _direction(problem, point, problem.loss.hessian(point.prediction), forcing)
-    x = point.x + move
-    descent, length, size = totals((point.gradient * move, move * move, x * x))
-    settled = point.value + descent / 2 > point.value / COLLAPSE
-    left = jnp.sqrt(length) * jnp.where(settled, shrinkage, 1)
-    return _Newton(x, ~(left > jnp.maximum(problem.tol, ROUNDING_ULPS * eps(x)) * jnp.sqrt(size)))
+class _Conjugate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    steepness: Array  # the squared norm of the last gradient
+    done: Any = NO
+
+
+def _least_squares(problem: Problem, x: Array) -> Array:
+    """Conjugate gradients that carry the residual (CGLS), so that float32 does not pay for the
+    squared condition number: p = -g + p |g|^2 / |g_old|^2, and x goes to the least loss along p."""
+    loss = typing.cast(Loss, problem.loss)
+    units = jnp.sqrt(jnp.array([problem.metric.min(), problem.metric.max()]))
+    allowed = CERTIFIED * problem.tol * problem.gradient_scale * units[0]
+    allowed /= problem.groups.largest_size**0.5
+    least_gain = GAIN_ULPS * eps(x)
+
+    def step(state: _Conjugate) -> _Conjugate:
+        slope = loss.weigh(state.residual)
+        gradient = loss.A.adjoint(slope)
+        steepness, overlap, peak = totals(
+            sums=[gradient**2, gradient * state.direction], maxima=[jnp.abs(gradient)]
+        )
+        share = steepness / state.steepness
+        direction = share * state.direction - gradient
+        descent = steepness - share * overlap
+        image = loss.A.apply(direction)
+        misfit = inner(slope, state.residual)
+        # Below this level the gradient is rounding, and chasing it drifts along the null space.
+        rounding = ~(peak > eps(x) * jnp.sqrt(misfit) * units[1]) | (misfit < exact)
+        length = jnp.where(rounding, 0, divide(descent, inner(loss.weigh(image), image)))
+        settled = length * descent <= least_gain * (misfit + least_gain * problem.loss_scale)
+        return _Conjugate(
+            x=state.x + length * direction,
+            residual=state.residual + length * image,
+            direction=direction,
+            steepness=steepness,
+            done=rounding | settled & (peak <= allowed),
+        )
+
+    exact = eps(x) ** 2 * problem.loss_scale / 8
+    first = _Conjugate(
+        x, loss.A.apply(x) - loss.b, jnp.zeros_like(x), jnp.full_like(allowed, jnp.inf)
+    )
+    return iterate(step, first, CG_SWEEPS * x.size + CG_EXTRA)[0].x
 
 
 def _damped_step(problem: Problem, state: _Newton) -> _Newton:
     loss = typing.cast(Loss, problem.loss)
-    point, (forcing, shrinkage), (rows, columns) = state.x, INEXACT, loss.A.shape
+    point, (forcing, shrinkage), (rows, columns) = state.point, INEXACT, loss.A.shape
     if loss.A.is_matrix and TALL * columns <= rows and columns <= WIDEST:
         product: Callable[[Array], Array] = partial(dot, loss._hessian_matrix(point.prediction))
     else:

@@ -71,8 +71,8 @@ class Solver(Pytree, abc.ABC):
     _warm_starts: ClassVar[bool] = True
     #: Whether `update` only calls compiled pieces, so that an eager call runs it on the host.
     _steered: ClassVar[bool] = False
-    #: Whether its first step ends most problems, and later ones are dear.
-    _staged: ClassVar[bool] = False
+    #: Whether its steps are rounds, which batch their own work.
+    _in_rounds: ClassVar[bool] = False
     #: Whether it obeys `always`, `ridge` and `nonnegative` in `best_subset`.
     obeys_restrictions: ClassVar[bool] = False
 

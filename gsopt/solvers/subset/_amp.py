@@ -1,70 +1,198 @@
 """Approximate message passing."""
 
-import abc
 import typing
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gsopt._tree import select, static
+from gsopt._tree import static
 from gsopt.groups import Groups
 from gsopt.inputs._checks import check_flag, check_range
 from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import divide, dot, eps
+from gsopt.linalg._numerics import dot, eps, hashed
 from gsopt.linalg._ranking import top
-from gsopt.losses import LeastSquares, Logistic
+from gsopt.losses import Logistic
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.losses._residual import ResidualLoss
-from gsopt.solvers.core._problem import Candidate, Problem
-from gsopt.solvers.subset._base import SubsetSolver
-from gsopt.solvers.subset._channels import Gaussian, Probit, Robust, energy_of
+from gsopt.solvers.core._certificates import subset_residual
+from gsopt.solvers.core._problem import Candidate, Problem, Result
+from gsopt.solvers.core._refit import refit
+from gsopt.solvers.subset._base import SubsetSolver, stands_apart
+from gsopt.solvers.subset._channels import Probit, channel_of, energy_of
 from gsopt.solvers.subset._prior import Posterior, Prior, denoise
-from gsopt.solvers.subset._slabs import SHRINKAGE, Correlated, Mixture
+from gsopt.solvers.subset._slabs import Correlated, Mixture
 
 FEW = 16  # message passing needs more rows and groups than this
+WIDEST = 64  # the most numbers in a group whose covariance is learned
 CLEAR_DOUBT = 0.02  # the variance of the count of active groups, when each is clearly in or out
-LEVEL = 0.8  # the effective noise variance is level if it keeps this share in a step
-FALLEN = 0.98  # it has fallen if it is below this share of its least
+FALLEN = 0.98  # the effective noise variance has fallen if it is below this share of its least
 NEAR = 1.5  # it is still near its least within this factor
 DIVERGED = 30  # and has diverged beyond this one
-HEADWAY = 0.2  # the share of its first value below which the estimate is of some use
-EXACT_ULPS = 10
+EXACT_ULPS = 10  # an effective noise below this is rounding
 #: Labels leave doubt. They single out a support if that is at most this share of s, and the
-#: effective noise variance has come to change by less than this share.
-LABEL_DOUBT, STEADY = 0.5, 0.03
-CYCLE = 100  # steps between resets of the tilt, when shaking
-#: A tilt keeps this share of itself, and adds these multiples of the belief and of uniform noise.
-MEMORY, DRIFT, KICK = 0.9, 0.05, 0.87
+#: effective noise variance has come to change by less than the second share.
+LABEL_DOUBT = 0.5
+STEADY = 0.03
+CYCLE = 100  # the steps for which a tilt grows, before it starts anew
+MEMORY = 0.9  # the share of its tilt that a group keeps in a step
+DRIFT = 0.05  # the share of its log-odds that is added to that, by the end of a cycle
+KICK = 0.7  # the largest random change in it
 SUREST = 8  # the log-odds beyond which a belief pulls no harder
-COOLING = 0.9  # on the noise variance, when shaking
-SHAKEN_PROOF = 10  # clear steps in a row that then settle the support
-WIDEST = 64  # the most numbers in a group whose covariance is learned
-HASH = np.array([0x9E3779B9, 0x7FEB352D, 0x846CA68B], np.uint32)
+SHAKEN_PROOF = 10  # a drift feigns clarity for up to so many steps
 
 
-class Estimate(NamedTuple):
-    x: Array
-    evidence: Array
-    variance: Array  # the least effective noise variance so far
+class Progress(NamedTuple):
+    """The tests for success, stagnation and divergence, which AMP and VAMP share."""
 
-
-class State(NamedTuple):
-    messages: Any
-    prior: Prior
-    unit: Array  # of x; in it, an active entry has variance about 1
-    best: Estimate
-    objective: Array  # the latest effective noise variance
-    idle: Any = NONE
+    variance: Array  # of the effective noise
+    least: Array  # of those so far
+    idle: Any = NONE  # steps since it fell
     streak: Any = NONE  # steps in a row with every group clearly in or out
     decided: Any = NO
     done: Any = NO
 
+    @classmethod
+    def before(cls, problem: Problem) -> "Progress":
+        dtype = problem.tol.dtype
+        never = np.array(jnp.finfo(dtype).max / (2 * DIVERGED), dtype)
+        return cls(never, never, done=problem.trivial)  # type: ignore[arg-type]
+
+    @property
+    def diverged(self) -> Array:
+        return ~(self.variance < DIVERGED * self.least)
+
+    def after(self, variance: Array, clear: Any, proof: Any, patience: Any) -> "Progress":
+        """It is decided after more than `proof` steps in a row that are `clear`."""
+        streak = jnp.where(clear & (variance < NEAR * self.least), self.streak + 1, 0)
+        idle = jnp.where(variance < FALLEN * self.least, 0, self.idle + 1)
+        decided = (streak > proof) | (variance < (EXACT_ULPS * eps(variance)) ** 2)
+        new = Progress(variance, jnp.fmin(variance, self.least), idle, streak, decided)
+        return new._replace(done=decided | new.diverged | (idle > patience))
+
+
+class Rule(NamedTuple):
+    """How messages are passed. Its fields may be traced, so that one loop serves many rules."""
+
+    damping: Any  # the share of each update that is taken
+    patience: Any
+    #: A positive seed tilts the groups' odds: at random, and ever more towards the belief.
+    seed: Any = None
+    least_variance: Any = 0.0
+
+
+class Messages(NamedTuple):
+    """x is in the `unit` in which an active entry has a variance of about 1."""
+
+    x: Array
+    onsager: Array
+    spread: Any  # the variance of each row's prediction; None if the channel has no use for it
+    channel: Any
+    posterior: Posterior
+    tilt: Array
+    unit: Array
+    progress: Progress
+    clock: Any = NONE
+
+    @property
+    def objective(self) -> Array:
+        return self.progress.variance
+
+    @property
+    def done(self) -> Array:
+        return self.progress.done
+
+
+def unit_of(problem: Problem, prior: Prior) -> Array:
+    return jnp.sqrt(energy_of(problem) / (prior.fraction * problem.live_width))
+
+
+def first_messages(problem: Problem, prior: Prior) -> Messages:
+    unit = unit_of(problem, prior)
+    channel = channel_of(problem, prior.fraction, unit)
+    return Messages(
+        x=jnp.zeros_like(problem.start.x),
+        onsager=jnp.zeros_like(problem.start.prediction),
+        spread=channel.power if isinstance(channel, Probit) else None,
+        channel=channel,
+        posterior=Posterior.before(problem, prior),
+        tilt=jnp.zeros_like(problem.metric),
+        unit=unit,
+        progress=Progress.before(problem),
+    )
+
+
+def pass_messages(problem: Problem, rule: Rule, old: Messages) -> Messages:
+    """One step: z = b - A x + onsager, r = x + A'z, and x = E[x | r] at the noise level mean(z^2).
+
+    Onsager's term, z sum(var[x | r]) / |z|^2, takes the past of x out of the next residual. It is
+    damped like x, so that it still does.
+    """
+    loss = typing.cast(Loss, problem.loss)
+    z, variance, channel = old.channel.read(loss, loss.A.apply(old.x) - old.onsager, old.spread)
+    variance = jnp.maximum(variance, rule.least_variance + eps(variance) ** 2)
+    pseudo_data = old.x + loss.A.adjoint(loss.weigh(z))
+    shaken = rule.seed is not None and rule.seed > 0
+    tilt = 0.0 if rule.seed is None else old.tilt
+    posterior = denoise(problem, old.posterior.prior, pseudo_data, variance, tilt)
+    spread = dot(posterior.variance, jnp.ones_like(pseudo_data)) / channel.rows
+
+    def damped(new: Array, last: Array) -> Array:
+        return last + rule.damping * (new - last)
+
+    clear = is_clear(problem, posterior)
+    progress = old.progress.after(variance, clear, SHAKEN_PROOF * shaken, rule.patience)
+    if isinstance(channel, Probit):
+        steady = jnp.abs(variance - old.progress.variance) < STEADY * variance
+        progress = progress._replace(decided=steady & (posterior.doubt < LABEL_DOUBT * problem.s))
+    return Messages(
+        x=damped(posterior.mean, old.x),
+        onsager=damped(spread / variance * z, old.onsager),
+        spread=None if old.spread is None else damped(spread, old.spread),
+        channel=channel,
+        posterior=posterior,
+        tilt=old.tilt if rule.seed is None else shaken * _shaken(old, posterior, rule.seed),
+        unit=old.unit,
+        progress=progress,
+        clock=old.clock + 1,
+    )
+
+
+def is_clear(problem: Problem, posterior: Posterior) -> Any:
+    """Whether s groups are clearly in, and the others clearly out."""
+    if problem.s is None:
+        return NO
+    return (posterior.doubt < CLEAR_DOUBT) & (jnp.abs(posterior.count - problem.s) < 0.5)
+
+
+def _shaken(old: Messages, posterior: Posterior, seed: Any) -> Array:
+    """The next tilt: a random walk that drifts ever more towards the belief, in cycles."""
+    phase = old.clock % CYCLE
+    kick = hashed(old.tilt, seed * CYCLE + old.clock)
+    drift = phase.astype(kick.dtype) / CYCLE * jnp.clip(posterior.log_odds, -SUREST, SUREST)
+    return jnp.where(phase < CYCLE - 1, MEMORY * old.tilt + DRIFT * drift + KICK * kick, 0)
+
+
+def likeliest(problem: Problem, state: Any) -> Candidate:
+    """The s groups with the most evidence, from the state of AMP or VAMP."""
+    evidence = state.posterior.evidence
+    positive = jnp.where(evidence > 0, 1 + evidence, 1 / (1 - evidence))  # in the same order
+    diverged = state.progress.diverged
+    return Candidate(
+        x=jnp.where(diverged, 0, state.unit * state.posterior.mean),
+        support=top(problem.live * positive, problem.s),
+        decided=state.progress.decided,
+        failed=diverged,
+    )
+
+
+def has_covariance(groups: Groups) -> bool:
+    return 1 < groups.smallest_size == groups.largest_size <= WIDEST
+
 
 class MessagePassing(SubsetSolver):
-    """What AMP and VAMP share: units, and the tests for success, stagnation and divergence."""
+    """The options that AMP and VAMP share, and their refit."""
 
     components: int = static(default=3)
     damping: float = static(default=0.8)
@@ -75,60 +203,14 @@ class MessagePassing(SubsetSolver):
         check_range(self.damping, "damping", "(0, 1]")
         check_range(self.patience, "patience", "[1, inf)", whole=True)
 
-    @classmethod
-    def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
-        return None if isinstance(loss, LeastSquares) else "it needs the LeastSquares loss"
+    def _propose(self, problem: Problem, state: Any) -> Candidate:
+        return likeliest(problem, state)
 
-    @abc.abstractmethod
-    def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> Any: ...
-
-    def _first_prior(self, problem: Problem) -> Prior:
-        return Prior.initial(problem, Mixture.initial(self.components, problem.metric.dtype))
-
-    def init(self, problem: Problem) -> State:
-        loss = typing.cast(Loss, problem.loss)
-        prior = self._first_prior(problem)
-        unit = jnp.sqrt(energy_of(problem) / (prior.fraction * problem.live_width))
-        never = jnp.full_like(unit, jnp.finfo(unit.dtype).max / (2 * DIVERGED))
-        nothing = Estimate(jnp.zeros_like(problem.start.x), jnp.zeros_like(problem.metric), never)
-        messages = self._first_messages(problem, divide(loss.b, unit), prior)
-        return State(messages, prior, unit, nothing, never, done=problem.trivial)
-
-    def _damp(self, new: Any, old: Any) -> Any:
-        return jax.tree.map(lambda a, b: b + self.damping * (a - b), new, old)
-
-    def _judge(self, state: State, found: Posterior, variance: Array, s: Any, proof: int) -> State:
-        """Keep the best estimate, and decide after `proof` clear steps in a row."""
-        least, prior = state.best.variance, found.prior
-        level = (variance > LEVEL * state.objective) | (found.active > s - 0.5)
-        clear = (found.doubt < CLEAR_DOUBT) & (found.active < s + 0.5)
-        clear &= level & (variance <= NEAR * least)
-        streak = jnp.where(clear, state.streak + 1, 0)
-        decided = (streak >= proof) | (variance < (EXACT_ULPS * eps(variance)) ** 2)
-        idle = jnp.where(variance < FALLEN * least, 0, state.idle + 1)
-        kept = select((variance < least) | clear, (found.mean, found.evidence), state.best[:2])
-        best = Estimate(*kept, jnp.fmin(variance, least))
-        done = decided | ~(variance < DIVERGED * least) | (idle > self.patience)
-        return State(state.messages, prior, state.unit, best, variance, idle, streak, decided, done)
-
-    def _propose(self, problem: Problem, state: State) -> Candidate:
-        x, evidence, least = state.best
-        # Any rising positive function of the evidence will do.
-        scores = problem.live * jnp.where(evidence > 0, 1 + evidence, 1 / (1 - evidence))
-        loss = typing.cast(Loss, problem.loss)
-        first = state.prior.ceiling * problem.live_width / loss.equation_count()
-        failed = ~(state.objective < DIVERGED * least) & (least > HEADWAY * first)
-        return Candidate(state.unit * x, top(scores, problem.s), state.decided, failed=failed)
-
-
-class _Messages(NamedTuple):
-    x: Array
-    onsager: Array
-    spread: Any  # the variance of each row's prediction; None if the channel has no use for it
-    channel: Any
-    rows: Array
-    tilt: Any
-    clock: Any
+    def _result(self, problem: Problem, state: Any) -> Result:
+        found = likeliest(problem, state)
+        point = refit(problem, found.x, found.support)
+        sure = found.decided & stands_apart(problem, point, found.support)
+        return Result(point, subset_residual(problem, point, problem.s), sure=sure)
 
 
 class AMP(MessagePassing):
@@ -167,81 +249,14 @@ class AMP(MessagePassing):
         if self.covariance and not has_covariance(groups):
             raise ValueError(f"covariance needs groups of one size, from 2 to {WIDEST} numbers")
 
-    def _first_prior(self, problem: Problem) -> Prior:
-        if not self.covariance:
-            return super()._first_prior(problem)
-        slab = Correlated.initial(problem.groups.largest_size, problem.metric.dtype)
-        return Prior.initial(problem, slab)
+    def init(self, problem: Problem) -> Messages:
+        dtype = problem.tol.dtype
+        if self.covariance:
+            slab: Any = Correlated.initial(problem.groups.largest_size, dtype)
+        else:
+            slab = Mixture.initial(self.components, dtype)
+        return first_messages(problem, Prior.learned(problem, slab, problem.s))
 
-    def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> _Messages:
-        loss = typing.cast(Loss, problem.loss)
-        rows = loss.equation_count()
-        zero = jnp.zeros_like(problem.start.x)
-        shaking = (jnp.zeros_like(problem.metric), NONE) if self.shake else (None, None)
-        if isinstance(loss, ResidualLoss):
-            channel = (
-                Gaussian(b, rows)
-                if isinstance(loss, LeastSquares)
-                else Robust.of(problem, prior.fraction)
-            )
-            return _Messages(zero, jnp.zeros_like(b), None, channel, rows, *shaking)
-        rows = loss.observation_count()
-        power = prior.fraction * problem.live_width / rows
-        return _Messages(zero, 0 * b, power, Probit.initial(loss, power), rows, *shaking)
-
-    def _least_variance(self, problem: Problem, state: State) -> Any:
-        return eps(state.unit) ** 2
-
-    def _pass(self, problem: Problem, state: State) -> tuple[Posterior, Array, _Messages]:
-        """The posterior, the effective noise variance, and the next messages before damping."""
-        loss = typing.cast(Loss, problem.loss)
-        x, onsager, spread, channel, rows, tilt, clock = state.messages
-        z, variance, channel = channel.read(loss, loss.A.apply(x) - onsager, spread)
-        variance = jnp.maximum(
-            (COOLING if self.shake else 1) * variance, self._least_variance(problem, state)
-        )
-        r = x + loss.A.adjoint(loss.weigh(z))
-        found = denoise(problem, state.prior, r, variance, tilt if self.shake else 0.0)
-        left = dot(found.variance, jnp.ones_like(r)) / rows
-        if self.shake:
-            log_odds = found.evidence + jnp.log(state.prior.ceiling)
-            tilt, clock = _shaken(tilt, log_odds, clock), clock + 1
-        kept = found.mean, left / variance * z, None if spread is None else left
-        return found, variance, _Messages(*kept, channel, rows, tilt, clock)
-
-    def _damped(self, new: _Messages, state: State) -> _Messages:
-        """Onsager's term is damped like x, so that it still cancels all of x's past."""
-        return _Messages._make(self._damp(new[:3], state.messages[:3]) + new[3:])
-
-    def update(self, problem: Problem, state: State) -> State:
-        found, variance, new = self._pass(problem, state)
-        if self.shake and self.covariance:
-            found = found._replace(prior=_by_turns(found.prior, new.clock))
-        state = state._replace(messages=self._damped(new, state))
-        judged = self._judge(state, found, variance, problem.s, SHAKEN_PROOF if self.shake else 1)
-        if not isinstance(new.channel, Probit):
-            return judged
-        steady = jnp.abs(variance - state.objective) < STEADY * variance
-        return judged._replace(decided=steady & (found.doubt < LABEL_DOUBT * problem.s))
-
-
-def has_covariance(groups: Groups) -> bool:
-    return 1 < groups.smallest_size == groups.largest_size <= WIDEST
-
-
-def _by_turns(prior: Prior, clock: Array) -> Prior:
-    """Every other cycle does without correlations, as false ones can hold a wrong support."""
-    shrinkage = jnp.where(clock // CYCLE % 2, 1, SHRINKAGE).astype(prior.fraction.dtype)
-    return prior._replace(slab=prior.slab._replace(shrinkage=shrinkage))
-
-
-def _shaken(tilt: Array, log_odds: Array, clock: Array) -> Array:
-    """A random walk that drifts ever more towards the belief, until the cycle starts anew."""
-    phase = clock % CYCLE
-    # A multiplicative hash: no key to carry, and the same on every device.
-    bits = jnp.arange(tilt.size, dtype=jnp.uint32) + clock.astype(jnp.uint32) * HASH[0]
-    for factor in HASH[1:]:
-        bits = (bits ^ bits >> 16) * factor
-    kick = (bits >> 8).astype(tilt.dtype) / 2**23 - 1
-    drift = phase.astype(tilt.dtype) / CYCLE * jnp.clip(log_odds + tilt, -SUREST, SUREST)
-    return (MEMORY * tilt + DRIFT * drift + KICK * kick) * (phase < CYCLE - 1)
+    def update(self, problem: Problem, state: Messages) -> Messages:
+        rule = Rule(self.damping, self.patience, seed=1 if self.shake else None)
+        return pass_messages(problem, rule, state)

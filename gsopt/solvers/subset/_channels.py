@@ -61,13 +61,6 @@ class Robust(NamedTuple):
     rows: Array
     reach: Array
 
-    @classmethod
-    def of(cls, problem: Problem, fraction: Array) -> "Robust":
-        loss = typing.cast(Loss, problem.loss)
-        power = fraction * problem.live_width / loss.equation_count()
-        unit = jnp.sqrt(energy_of(problem) / (fraction * problem.live_width))
-        return cls(divide(loss.b, unit), loss.equation_count(), CLIPPED * jnp.sqrt(power))
-
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Robust"]:
         residual = self.b - mean
         shares = jnp.minimum(divide(self.reach, jnp.abs(residual), 1), 1)
@@ -86,6 +79,7 @@ class Probit(NamedTuple):
     That serves logistic labels too (generalised AMP; Rangan, 2011).
     """
 
+    rows: Array
     power: Array  # the prediction's variance under the first prior
     blur: Array
     intercept: Array
@@ -93,7 +87,9 @@ class Probit(NamedTuple):
     @classmethod
     def initial(cls, loss: Any, power: Array) -> "Probit":
         share = loss.weighted_mean((loss.label_signs + 1) / 2) if loss.intercept else 0.5
-        return cls(power, FIRST_BLUR * power, ndtri(share) * jnp.sqrt(power))
+        return cls(
+            loss.observation_count(), power, FIRST_BLUR * power, ndtri(share) * jnp.sqrt(power)
+        )
 
     def read(self, loss: Any, mean: Array, variance: Any) -> tuple[Array, Array, "Probit"]:
         total, weights = variance + self.blur, loss.weights_by_row()
@@ -109,5 +105,17 @@ class Probit(NamedTuple):
         blur = self.blur + LEARNING * total * (jnp.minimum(scatter / information, 2) - 1)
         step = jnp.sqrt(total) / information
         intercept = self.intercept + loss.intercept * LEARNING * step * pull
-        after = Probit(self.power, jnp.maximum(blur, LEAST_BLUR * self.power), intercept)
+        after = self._replace(blur=jnp.maximum(blur, LEAST_BLUR * self.power), intercept=intercept)
         return step * moments[0], step**2 * scatter, after
+
+
+def channel_of(problem: Problem, fraction: Array, unit: Array) -> Gaussian | Robust | Probit:
+    """For an x of which that `fraction` is active, in that `unit`."""
+    loss = typing.cast(Loss, problem.loss)
+    energy = fraction * problem.live_width
+    if not isinstance(loss, ResidualLoss):
+        return Probit.initial(loss, energy / loss.observation_count())
+    rows = loss.equation_count()
+    if isinstance(loss, LeastSquares):
+        return Gaussian(divide(loss.b, unit), rows)
+    return Robust(divide(loss.b, unit), rows, CLIPPED * jnp.sqrt(energy / rows))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.groups._layouts import index_table
+from gsopt.groups._layouts import index_table, narrowed
 from gsopt.linalg._curvature import images_of_units
 from gsopt.linalg._loops import NO, NONE, batch_max, cond, iterate
 from gsopt.linalg._numerics import divide, dot, eps, norm
@@ -18,10 +18,9 @@ from gsopt.losses._base import Loss
 from gsopt.operators._columns import is_stored, shared_map
 from gsopt.operators._moments import moments
 from gsopt.operators._views import Scaled
-from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
-from gsopt.solvers.subset._orthogonal import is_squares, shared_groups
+from gsopt.solvers.subset._table import Table
 from gsopt.solvers.subset._tableau import BLOCK, Tableau
 
 FEWEST = 16  # candidates in a round, however large the groups
@@ -189,21 +188,20 @@ class _State(NamedTuple):
 class Elimination(SubsetSolver):
     """A step is a round of `Layer`, on least squares or on a quadratic model at the start."""
 
-    #: Whether its answer ends the search, if A has full rank.
-    final: Any = False
-
     _step_cost: ClassVar[int] = 64
 
     @staticmethod
     def is_exact(problem: Problem) -> bool:
         """Whether the loss is its own model, on a stored real matrix."""
         A = shared_map(problem.loss.A)[0]
-        return is_squares(problem) and problem.ridge is None and is_stored(A) and not A.is_complex
+        return (
+            Table.applies(problem) and problem.ridge is None and is_stored(A) and not A.is_complex
+        )
 
     def init(self, problem: Problem) -> _State:
         exact = self.is_exact(problem)
         H, c, units = (_normal_equations if exact else _quadratic_model)(problem)
-        groups = shared_groups(problem) if exact else problem.groups
+        groups = narrowed(problem.groups, shared_map(problem.loss.A)[1] if exact else 1)
         always = False if problem.always is None else problem.always
         layer = Layer(jnp.fill_diagonal(H, 1, inplace=False), c, groups, problem.s, always)
         search, ridge = layer.start()
@@ -225,10 +223,7 @@ class Elimination(SubsetSolver):
         # With too few steps, too many groups are left.
         support = jnp.where(state.done, search.kept, top(problem.groups.norms(x), problem.s))
         x = problem.groups.keep(x, support)
-        if not exact:
-            return Candidate(x, support)
-        fitted = subset_residual(problem, problem.loss.evaluate(x), problem.s) <= problem.tol
-        return Candidate(x, support, final=state.done & state.full_rank & self.final, fitted=fitted)
+        return Candidate(x, support, final=exact & state.done & state.full_rank)
 
 
 def _normal_equations(problem: Problem) -> tuple[Array, Array, Array]:

@@ -76,7 +76,7 @@ class Enumeration(SubsetSolver):
         units = divide(1, jnp.sqrt(take(jnp.diag(state.gram).real, columns)))
         most = largest_forms(blocks * units * units[:, None], sides * units[:, None]).max() / 2
         blocks += ridge * jnp.eye(self.capacity, dtype=ridge.dtype)[..., None]
-        losses = -quadratic_forms(jnp.concatenate([blocks, sides], 1), ridge)[0] / 2
+        losses = -quadratic_forms(blocks, sides, ridge)[0] / 2
         losses = jnp.where(jnp.isfinite(losses), losses, 0)
         found = members[losses.argmin()], losses.min()
         best = select(losses.min() < state.objective, found, (state.members, state.objective))
@@ -90,7 +90,7 @@ class Enumeration(SubsetSolver):
         )
 
     def _propose(self, problem: Problem, state: _State) -> Candidate:
-        support = Packing.of(state.places, state.members, 1).support(problem.groups.count)
+        support = Packing.of(state.places, state.members, 1).holds(jnp.arange(problem.groups.count))
         whole = problem.origin().value
         bound = jnp.maximum(whole - state.most - GRAM_ULPS * eps(whole) * whole, 0)
         bound = jnp.where(state.done, bound, -jnp.inf)

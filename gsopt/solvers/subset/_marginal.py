@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gsopt._tree import select, static
+from gsopt._tree import select
 from gsopt.groups._layouts import Index, repeated_rows, summed_rows
 from gsopt.linalg._forms import quadratic_forms
 from gsopt.linalg._inverse import inverse, inverse_root
@@ -14,8 +14,8 @@ from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps, inner
 from gsopt.solvers.core._problem import Belief, Problem
-from gsopt.solvers.subset._base import NoiseAware
-from gsopt.solvers.subset._models import Model
+from gsopt.solvers.subset._base import SubsetSolver
+from gsopt.solvers.subset._posterior import Known, Model
 from gsopt.solvers.subset._table import Table
 
 RANK = 12  # the directions of a group that the search sees
@@ -27,6 +27,8 @@ SHARES = 1e-3, 30
 TIE = 0.01  # nats
 #: With this share of b left to noise, no group stands out so far that other models gain by it.
 NOISY = 0.2
+#: The most variance in the count of groups, at which a support is sure.
+SURE_DOUBT = 0.002
 
 
 class _Found(NamedTuple):
@@ -51,7 +53,7 @@ class _State(NamedTuple):
         return 0.0
 
 
-class Marginal(NoiseAware):
+class Marginal(SubsetSolver):
     """b has the covariance noise * C, where C = I + sum_g gamma A_g A_g' / size_g over the support.
 
     So each active group has the same energy, whatever its size. A step adds or drops the group
@@ -59,12 +61,12 @@ class Marginal(NoiseAware):
     counts of groups are equally likely (Scott and Berger, 2010). gamma follows MacKay's update.
     """
 
-    centred: bool = static(default=False)
+    known: Known
 
     _step_cost: ClassVar[int] = 100
 
     def _rows(self, table: Table) -> Array:
-        return table.counted.sum() + table.lost - self.centred
+        return table.counted.sum() + table.lost - self.known.centred
 
     def _misfit(self, table: Table, square: Array) -> Array:
         """Minus the log-likelihood, but for log det C, from b' inv(C) b."""
@@ -74,7 +76,7 @@ class Marginal(NoiseAware):
     def _noise(self, table: Table, square: Array) -> Array:
         least = eps(square) ** 2 * inner(table.B, table.B)
         learned = (square + table.outside) / self._rows(table)
-        return jnp.maximum(learned if self.noise is None else self.noise**2, least)
+        return jnp.maximum(learned if self.known.noise is None else self.known.noise**2, least)
 
     def init(self, problem: Problem) -> _State:
         table = Table.of(problem).reduced()
@@ -104,15 +106,16 @@ class Marginal(NoiseAware):
         signs = jnp.where(chosen, -1, 1).astype(b.dtype)
         systems = jnp.eye(blocks.shape[1], dtype=b.dtype) + signs[:, None, None] * blocks
         floor = jnp.full_like(square, eps(b))
-        joined = jnp.concatenate([systems, sides[..., None]], 2).transpose(1, 2, 0)
-        forms, volumes = quadratic_forms(joined, floor)
+        forms, volumes = quadratic_forms(systems.transpose(1, 2, 0), sides.T[:, None], floor)
         volumes += blocks.shape[1] * jnp.log(floor)
         misfit = self._misfit(table, square)
         changes = self._misfit(table, square - signs * forms) - misfit + volumes / 2
-        changes += _prior(problem, count + signs) - _prior(problem, count)
+        changes += _prior(problem, self.known.rate, count + signs) - _prior(
+            problem, self.known.rate, count
+        )
         changes = jnp.where(problem.live & ~jnp.isnan(changes), changes, jnp.inf)
 
-        cost = misfit - jnp.log(jnp.diag(half)).sum() + _prior(problem, count)
+        cost = misfit - jnp.log(jnp.diag(half)).sum() + _prior(problem, self.known.rate, count)
         found = _Found(cost, chosen, state.gamma, jax.nn.sigmoid(-signs * changes))
         better = cost < state.best.cost - TIE
         records = state.records.at[count].min(cost)
@@ -147,17 +150,19 @@ class Marginal(NoiseAware):
         noise = self._noise(table, inner(dual, b))
         seen = dot(jnp.ones_like(b), table.A * dot(precision, table.A))
         left = noise * variances * jnp.maximum(1 - variances * seen, eps(b))
-        belief = Belief(variances * dot(dual, table.A), left, best.chosen, noise)
+        belief = Belief(variances * dot(dual, table.A), left, best.chances, noise)
         ended = state.done & (state.chosen.sum() < MOST_GROUPS) & jnp.isfinite(belief.mean.sum())
         noisy = noise * self._rows(table) > NOISY * 2 * problem.loss_scale
-        return Model(
-            belief, best.cost, jnp.where(ended, 0 * noise, jnp.inf), noisy & best.chosen.any()
-        )
+        sure = best.chosen.any() & ((best.chances * (1 - best.chances)).sum() < SURE_DOUBT)
+        change = jnp.where(ended, 0 * noise, jnp.inf)
+        return Model(belief, best.cost, change, sure & noisy, noisy & best.chosen.any())
 
 
-def _prior(problem: Problem, count: Array) -> Array:
-    """The log of the number of supports of that size."""
+def _prior(problem: Problem, rate: Any, count: Array) -> Array:
+    """Minus the log of the prior of a support of that size, less a constant."""
     count = count.astype(problem.tol.dtype)
+    if rate is not None:
+        return count * jnp.log((1 - rate) / rate)
     total = problem.live_count
     return lax.lgamma(total + 1) - lax.lgamma(count + 1) - lax.lgamma(total - count + 1)
 

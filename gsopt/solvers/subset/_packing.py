@@ -6,38 +6,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt._tree import Pytree, static
-from gsopt.groups._layouts import Index
+from gsopt.groups._layouts import Index, Profile
+from gsopt.linalg._numerics import count_of
 
-Profile = tuple[tuple[int, int], ...]
-
-#: A size class joins the next larger one if eliminating it there takes no more products.
-MERGED = 2**13
-#: The columns for which a search is compiled.
-CAPACITIES = 32, 128, 256, 512, 1024, 2048, 4096
-
-
-def capacity_for(profile: Profile, s: int) -> int:
-    """The least capacity that holds any s groups, or else the largest."""
-    columns = 0
-    counted = 0
-    for size, count in profile:
-        columns += size * (min(count, s) - counted)
-        counted = min(count, s)
-    return next((capacity for capacity in CAPACITIES if capacity >= columns), CAPACITIES[-1])
+#: A second class of sizes doubles the kernels of a score, so it must spare this many products.
+WORTH_A_CLASS = 2**16
 
 
 def class_shapes(profile: Profile, listed: int) -> Profile:
-    """The size and the number of groups of each class, for any `listed` groups."""
-    shapes: list[tuple[int, int]] = []
-    counted = 0
-    for size, count in profile:
-        added = min(count, listed) - counted
-        counted += added
-        if shapes and added * shapes[-1][0] ** 3 <= MERGED:
-            shapes[-1] = shapes[-1][0], shapes[-1][1] + added
-        else:
-            shapes.append((size, added))
-    return tuple(shapes)
+    """The size and the number of groups of each class, for any `listed` groups.
+
+    Scoring a group takes the cube of its class's size, so the split is where that sum is least.
+    """
+    largest = profile[0][0]
+    options: list[Profile] = [((largest, listed),)]
+    for (_, larger), (size, _) in zip(profile, profile[1:], strict=False):
+        if larger < listed:
+            options.append(((largest, larger), (size, listed - larger)))
+
+    def work(shapes: Profile) -> int:
+        return sum(WORTH_A_CLASS + count * size**3 for size, count in shapes)
+
+    return min(options, key=work)
 
 
 class Classes(Pytree):
@@ -81,28 +71,32 @@ class Packing(NamedTuple):
     sizes: Array
     starts: Array  # of each member among the columns
     columns: Array  # empty places come last, and hold n
+    size: Array  # how many members there are
+    width: Array  # and how many columns
 
     @classmethod
     def of(cls, index: Index, members: Array, capacity: int) -> "Packing":
-        sizes = index.sizes[members]
         slots = jnp.arange(len(members), dtype=jnp.int32)
-        starts = jnp.sum(sizes * (slots < slots[:, None]), 1, jnp.int32)
         places = jnp.arange(capacity, dtype=jnp.int32)
-        slot = jnp.sum(starts[1:] <= places[:, None], 1, jnp.int32)
-        return cls(members, sizes, starts, index.at(members[slot], places - starts[slot]))
+        sizes = index.size_of(members)
+        size = count_of(sizes > 0)
+        if index.equal:
+            starts = jnp.minimum(slots, size) * index.equal
+            slot = places // index.equal
+        else:
+            starts = count_of(sizes * (slots < slots[:, None]))
+            slot = count_of(starts[1:] <= places[:, None])
+        columns = index.at(take(members, slot, index.count), places - take(starts, slot))
+        return cls(members, sizes, starts, columns, size, starts[-1] + sizes[-1])
 
-    @property
-    def size(self) -> Array:
-        return jnp.sum(self.sizes > 0, dtype=jnp.int32)
-
-    @property
-    def width(self) -> Array:
-        return self.starts[-1] + self.sizes[-1]
-
-    def support(self, count: int) -> Array:
-        return jnp.zeros(count, bool).at[self.members].set(True, mode="drop")
+    def holds(self, groups: Array) -> Array:
+        """For each of these groups, whether it is a member."""
+        return count_of(groups[:, None] == self.members) > 0
 
 
 def take(values: Array, indices: Array, fill: Any = 0, axis: int = 0) -> Array:
     """With `fill` for an index past the end."""
-    return jnp.take(values, indices, axis, mode="fill", fill_value=fill)
+    place = (slice(None),) * axis + (indices,)
+    return (
+        jnp.asarray(values).at[place].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
+    )

@@ -3,17 +3,18 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gsopt._tree import select
-from gsopt.linalg._loops import NO
+from gsopt.linalg._loops import NO, cond
 from gsopt.linalg._numerics import divide, eps
 from gsopt.losses._base import Point
 from gsopt.operators._views import Scaled
 from gsopt.solvers.core._problem import Problem, Result
 from gsopt.solvers.core._solver import Solver
 from gsopt.solvers.subset._packing import take
-from gsopt.solvers.subset._support import Support
+from gsopt.solvers.subset._support import Move, Support
 
 #: Columns. A support never needs more than the shorter side of A and one group.
 CAPACITY = 2048
@@ -41,19 +42,20 @@ class PricedSwaps(Solver):
         unit = _on_unit_columns(problem)
         support = state.support.refitted(unit)
         prices = _prices(problem)
-        charges = take(prices, support.candidates)
-        value = support.model.value
+        x, value = support.fit(unit)
         least = LOSS_ULPS * eps(value) * jnp.sqrt(value * problem.loss_scale)
-        addition = support.addition(charges)[0]
-        adding = addition.change < -least
-        swap, drop, *_ = support.exchanges(
-            unit, lambda *_: jnp.asarray(True), 0 * addition.slot, -least, ~adding, charges
-        )
-        move = select(adding, addition, drop.or_better(swap))
-        x = _scale(problem) * support.model.x
+        scores = support.scores(unit, prices)
+        adding = scores.addition.change < -least
+
+        def exchanging() -> Move:
+            drop, swap = scores.best_drop_and_swap()
+            return select(adding, scores.addition, select(swap.change < drop.change, swap, drop))
+
+        move = cond(~adding, exchanging, lambda: scores.addition)
         objective = value + jnp.sum(prices * support.chosen)
         done = ~(move.change < -least)
-        return _State(select(done, support, support.moved(move)), x, objective, done)
+        stay = Move(move.change, support.packing.size, np.int32(problem.groups.count))
+        return _State(support.moved(select(done, stay, move)), _scale(problem) * x, objective, done)
 
     def first_lam(self, problem: Problem) -> Array:
         """The least lam at which no group with a price pays, beside the free ones."""
@@ -61,8 +63,9 @@ class PricedSwaps(Solver):
         weights = _prices(problem.at(jnp.ones_like(problem.tol)))
         ranking = (unit.live & (weights == 0)).astype(weights.dtype)
         support = Support.of(unit, ranking, CAPACITY).refitted(unit)
-        gains = jnp.maximum(support.model.factors.gains(), 0)
-        return divide(gains, take(weights * unit.live, support.candidates)).max()
+        factors = support.model.factors
+        gains = jnp.maximum(factors.gains(), 0)
+        return divide(gains, take(weights * unit.live, factors.classes.groups)).max()
 
     def _restart(self, problem: Problem, state: Any, guess: Point) -> _State:
         return state._replace(done=NO)

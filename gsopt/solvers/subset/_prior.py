@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, nn
 
-from gsopt.linalg._numerics import dot
+from gsopt.linalg._numerics import totals
 from gsopt.solvers.core._problem import Problem
 
 LEAST_SHARE = 0.25  # EM keeps the active groups between this share of s, and s
@@ -16,26 +16,38 @@ class Prior(NamedTuple):
 
     fraction: Array
     slab: Any
-    floor: Array  # on the fraction
-    ceiling: Array
-    groups: Array  # how many it is a fraction of
+    #: The range within which EM moves the fraction; None holds it still.
+    bounds: tuple[Array, Array] | None = None
 
     @classmethod
-    def initial(cls, problem: Problem, slab: Any) -> "Prior":
+    def fixed(cls, problem: Problem, slab: Any, s: Any) -> "Prior":
         """On s groups."""
         count = problem.live_count
-        fraction = jnp.clip(problem.s / count, 0.5 / count, 0.99)
-        return cls(fraction, slab, LEAST_SHARE * fraction, fraction, count)
+        return cls(jnp.clip(s / count, 0.5 / count, 0.99), slab)
+
+    @classmethod
+    def learned(cls, problem: Problem, slab: Any, s: Any) -> "Prior":
+        """On at most s groups."""
+        most = cls.fixed(problem, slab, s).fraction
+        return cls(most, slab, (LEAST_SHARE * most, most))
 
 
 class Posterior(NamedTuple):
-    r: Array  # what it is given
+    pseudo_data: Array  # what it is given
     mean: Array
     variance: Array
-    evidence: Array  # per group, the log-likelihood ratio of being active
-    active: Array  # the expected number of active groups
+    evidence: Array  # for each group, the log-likelihood ratio of being active
+    log_odds: Array  # the same, with the prior's
+    count: Array  # the expected number of active groups
     doubt: Array  # its variance
     prior: Prior  # after one step of EM
+
+    @classmethod
+    def before(cls, problem: Problem, prior: Prior) -> "Posterior":
+        x = jnp.zeros_like(problem.start.x)
+        odds = jnp.zeros_like(problem.metric)
+        zero = jnp.zeros_like(problem.tol)
+        return cls(x, x, x, odds, odds, zero, zero, prior)
 
 
 def denoise(problem: Problem, prior: Prior, r: Array, noise: Any, tilt: Any = 0.0) -> Posterior:
@@ -44,11 +56,20 @@ def denoise(problem: Problem, prior: Prior, r: Array, noise: Any, tilt: Any = 0.
     `tilt` adds to each group's prior log-odds.
     """
     evidence, mean, variance, learn = prior.slab.given(problem.groups, r, noise)
-    odds = jnp.log(prior.fraction / (1 - prior.fraction))
-    active = problem.live * nn.sigmoid(evidence + tilt + odds)
+    log_odds = evidence + tilt + jnp.log(prior.fraction / (1 - prior.fraction))
+    active = jnp.where(problem.live, nn.sigmoid(log_odds), 0)
+    count, doubt = totals((active, active * (1 - active)))
     chance = problem.groups.expand(active)
-    variance = chance * (variance + (1 - chance) * mean**2)
-    doubt, count = dot(jnp.stack([active * (1 - active), active]), jnp.ones_like(active))
-    fraction = jnp.clip(count / prior.groups, prior.floor, prior.ceiling)
-    prior = prior._replace(fraction=fraction, slab=learn(active))
-    return Posterior(r, chance * mean, variance, evidence, count, doubt, prior)
+    prior = prior._replace(slab=learn(active))
+    if prior.bounds is not None:
+        prior = prior._replace(fraction=jnp.clip(count / problem.live_count, *prior.bounds))
+    return Posterior(
+        pseudo_data=r,
+        mean=chance * mean,
+        variance=chance * (variance + (1 - chance) * mean**2),
+        evidence=evidence,
+        log_odds=log_odds,
+        count=count,
+        doubt=doubt,
+        prior=prior,
+    )

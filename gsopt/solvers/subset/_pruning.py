@@ -2,13 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._tree import select, static
+from gsopt._tree import select
 from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import divide, dot
+from gsopt.linalg._numerics import divide, dot, hashed
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver
@@ -40,6 +39,7 @@ class _State(NamedTuple):
     attempt: Any = NONE
     tries: Any = NONE
     fresh: Any = NO  # whether the next step begins an attempt
+    polishing: Any = NO  # whether the next step is the last, and refits the best support in full
     done: Any = NO
 
     @property
@@ -56,10 +56,8 @@ class GradualPruning(SubsetSolver):
     stops once two have ended at the best support.
     """
 
-    attempts: int = static(default=12)
+    attempts: Any = 12
 
-    #: About the gradients of an attempt.
-    GRADIENTS: ClassVar[int] = 300
     _step_cost: ClassVar[int] = RIDGED_STEPS
 
     def init(self, problem: Problem) -> _State:
@@ -82,12 +80,13 @@ class GradualPruning(SubsetSolver):
 
     def update(self, problem: Problem, state: _State) -> _State:
         x, support = select(state.fresh, _begun(problem, state), _moved(problem, state))
+        x, support = select(state.polishing, state.best[:2], (x, support))
         within = support.sum() <= problem.s
         now, gradient = _refitted(problem, state, x, support, ~within)
 
         progress = within & (now.value < state.least) & (support != state.last).any()
         least, last = select(progress, (now.value, support), (state.least, state.last))
-        best = select(within & (now.value < state.best.value), now, state.best)
+        best = select(within & (now.value <= state.best.value), now, state.best)
         tries = jnp.where(progress, 0, state.tries + within)
         ended = tries >= TRIES
         confirmed = (last == state.rival).all() & (last == best.support).all()
@@ -103,7 +102,8 @@ class GradualPruning(SubsetSolver):
             attempt=state.attempt + ended,
             tries=tries * ~ended,
             fresh=ended,
-            done=ended & (confirmed | (state.attempt + 1 >= attempts)),
+            polishing=ended & (confirmed | (state.attempt + 2 > attempts)),
+            done=state.polishing,
         )
 
     def _propose(self, problem: Problem, state: _State) -> Candidate:
@@ -113,10 +113,8 @@ class GradualPruning(SubsetSolver):
 def _begun(problem: Problem, state: _State) -> tuple[Array, Array]:
     """The start of an attempt. The first keeps to the support of a sparse one."""
     first = state.attempt == 0
-    signs = jax.random.rademacher(
-        jax.random.key(state.attempt), state.now.x.shape, state.now.x.dtype
-    )
-    signs = jnp.where((state.attempt < 2) | problem.nonnegative, 1, signs)
+    flipped = (hashed(state.now.x, state.attempt) < 0) & (state.attempt >= 2)
+    signs = jnp.where(flipped & (not problem.nonnegative), -1, 1)
     support = jnp.where(first & state.now.support.any(), state.now.support, problem.live)
     return jnp.where(first, state.now.x, signs * problem.start.x), problem.with_always(support)
 
@@ -147,6 +145,7 @@ def _refitted(
     ridge = jnp.where(ridged & surplus & ~state.fresh, RIDGE * divide(fall, dot(x, x)), 0)
     ridge = jnp.full_like(x, ridge) + (0 if problem.ridge is None else problem.ridge)
     steps = jnp.where(ridged | ~surplus, RIDGED_STEPS, PLAIN_STEPS)
+    steps = jnp.where(state.polishing, problem.refit_steps, steps)
     point = restricted_refit(problem._replace(ridge=ridge, refit_steps=steps), x, support)
     # A start outside the loss's domain only wastes its attempt.
     x, gradient = jnp.nan_to_num(jnp.stack([point.x, problem.feasible(point)]))

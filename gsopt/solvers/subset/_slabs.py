@@ -10,12 +10,14 @@ from jax import Array
 
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked, unstacked
-from gsopt.linalg._linear import inverse_factor
+from gsopt.linalg._inverse import inverse_root
 from gsopt.linalg._numerics import dot, eps
 
 FIRST_MEANS = 0.3, 1.4  # of a mixture's parts: apart enough for EM to pull on
 NARROWEST = 1e-3  # a part's variance, over its mean square
-SHRINKAGE = 0.01  # of a covariance, which a few groups would make too narrow
+#: The share of a covariance that EM gives up for a multiple of the identity, as a few groups would
+#: make it too narrow.
+SHRINKAGE = 0.01
 
 
 class IfActive(NamedTuple):
@@ -25,6 +27,28 @@ class IfActive(NamedTuple):
     mean: Array
     variance: Array
     learn: Callable[[Array], Any]  # from each group's chance of being so, the slab after EM's step
+
+
+class Signs(NamedTuple):
+    """Independent entries from N(+-centre, 1 - centre^2), with nothing to learn.
+
+    A centre of 0 gives a Gaussian, and one of 1 a random sign.
+    """
+
+    centre: Any
+
+    def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
+        spread = 1 - self.centre**2
+        precision = 1 / (spread + noise)
+        gain = spread * precision
+        pull = self.centre * precision * r
+        sign = jnp.tanh(pull)  # the posterior mean of the centre's sign
+        log_cosh = jnp.abs(pull) - jnp.log(1 + jnp.abs(sign))
+        charge = self.centre**2 * precision - jnp.log(noise * precision)
+        evidence = groups.sum(log_cosh + (gain / noise * r**2 - charge) / 2)
+        rest = (1 - gain) * self.centre
+        variance = gain * noise + rest**2 * (1 - sign**2)
+        return IfActive(evidence, gain * r + rest * sign, variance, lambda _: self)
 
 
 class Mixture(NamedTuple):
@@ -78,16 +102,14 @@ class Correlated(NamedTuple):
     """A Gaussian with one covariance for all groups, which are of one size."""
 
     covariance: Any
-    #: The share of it that each step of EM gives up for a multiple of the identity.
-    shrinkage: Any
 
     @classmethod
     def initial(cls, size: int, dtype: Any) -> "Correlated":
-        return cls(np.eye(size, dtype=dtype), np.array(SHRINKAGE, dtype))
+        return cls(np.eye(size, dtype=dtype))
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
         rows, identity = stacked(groups, r), np.eye(len(self.covariance), dtype=r.dtype)
-        half = inverse_factor(self.covariance, noise)
+        half = inverse_root(self.covariance + noise * identity)
         gain = dot(dot(self.covariance, half.T), half)
         mean = dot(rows, gain)
         volume = jnp.log(jnp.diag(half) ** 2 * noise).sum()
@@ -98,7 +120,7 @@ class Correlated(NamedTuple):
             moments = dot(active * mean.T, mean) + count * noise * gain
             moments = (moments + self.covariance) / (count + 1)  # with one imagined group
             plain = (jnp.trace(moments) / len(identity) + eps(r) ** 2) * identity
-            return self._replace(covariance=moments + self.shrinkage * (plain - moments))
+            return Correlated(moments + SHRINKAGE * (plain - moments))
 
         variance = jnp.broadcast_to(noise * jnp.diag(gain), rows.shape)
         return IfActive(evidence, unstacked(groups, mean), unstacked(groups, variance), learn)

@@ -1,134 +1,149 @@
-"""Choosing a support of any size, by stepwise tests against the noise."""
+"""Choosing a support of any size, by stepwise tests against the noise.
+
+This is floating search (Pudil et al., 1994) for the least of N log RSS + f(k / N) sum_g price_g. A
+group's price is what noise alone could gain it. The factor f(t) = -log(1 - t) / t makes that a test
+at each step, with k of N degrees of freedom used. With a known noise, the criterion is
+RSS / noise^2 + sum_g price_g. No prior on amplitudes enters, so a loud group hides nothing.
+"""
 
 import typing
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gsopt._tree import select, static
-from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import divide, eps
+from gsopt._tree import select
+from gsopt.linalg._loops import NO, NONE, iterate
+from gsopt.linalg._numerics import divide, least_of, totals
 from gsopt.losses._base import Loss
 from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.subset._base import NoiseAware, chance_gains
+from gsopt.solvers.subset._base import chance_gains, rounding_loss
 from gsopt.solvers.subset._packing import take
-from gsopt.solvers.subset._support import Support
-from gsopt.solvers.subset._table import Table
+from gsopt.solvers.subset._posterior import Known
+from gsopt.solvers.subset._support import Move, Support
 
 PATIENCE = 24  # additions past the best support; groups of like size hide each other for so long
 FULLEST = 0.7  # the share of the rows after which it adds no more
-EXACT_ULPS = 30  # a relative residual within this is rounding
+MOST_COLUMNS = 512  # of a support; message passing is the better way to larger ones
 TIE = 0.01  # of the criterion
 
 
-class Selected(NamedTuple):
+class Tested(NamedTuple):
     criterion: Array
     support: Array
+    #: For each group, the log-odds of being in, from the least that moving it would lose.
+    log_odds: Array
     #: The least that a drop or a swap would lose, in what a group may gain by chance.
     strength: Array
     noise: Array  # its variance, in each real number of b
 
+    @classmethod
+    def nothing(cls, problem: Problem) -> "Tested":
+        never = jnp.full_like(problem.tol, np.inf)
+        zero = jnp.zeros_like(problem.tol)
+        return cls(never, jnp.zeros_like(problem.live), jnp.zeros_like(problem.metric), zero, zero)
+
+    @property
+    def probability(self) -> Array:
+        """Over a half on the support, and only there."""
+        odds = jnp.maximum(jnp.abs(self.log_odds), TIE)
+        return jax.nn.sigmoid(jnp.where(self.support, odds, -odds))
+
+
+class _Criterion(NamedTuple):
+    problem: Problem
+    known: Known
+    rows: Array  # the independent real equations
+    prices: Array
+
+    def unit(self, value: Array, width: Array) -> Array:
+        """Half the variance of the noise in a real number of b."""
+        freedom = jnp.maximum(self.rows - width, 1)
+        if self.known.noise is None:
+            return jnp.maximum(value, rounding_loss(self.problem)) / freedom
+        parts = 1 + jnp.iscomplexobj(self.problem.start.prediction)
+        return jnp.maximum(self.known.noise**2 / (2 * parts), rounding_loss(self.problem) / freedom)
+
+    def at(self, value: Array, width: Array, paid: Array) -> Array:
+        if self.known.noise is not None:
+            return value / self.unit(value, 0 * width) + paid
+        share = width / self.rows
+        inflation = jnp.where(share < 1, divide(-jnp.log1p(-share), share), np.inf)
+        misfit = jnp.maximum(value, rounding_loss(self.problem)) / self.problem.loss_scale
+        return self.rows * jnp.log(misfit) + inflation * paid
+
 
 class _State(NamedTuple):
     support: Support
-    best: Selected
+    best: Tested
     records: Array  # the least criterion at each size
-    rows: Array  # the real equations
-    turn: Any = NONE
     idle: Any = NONE
     done: Any = NO
 
-    @property
-    def objective(self) -> float:
-        return 0.0
+
+def stepwise(problem: Problem, known: Known, repeated_rows: Array) -> tuple[Tested, Array]:
+    """The support of least criterion, and the steps to it."""
+    loss = typing.cast(Loss, problem.loss)
+    A, width = shared_map(loss.A)
+    rows = loss.equation_count() - jnp.maximum(repeated_rows, known.centred) * width
+    prices = chance_gains(problem, problem.groups.sizes, known.rate)
+    room = int(FULLEST * A.shape[0] * (1 + A.takes_real_only))
+    support = Support.of(
+        problem, None, min(room, MOST_COLUMNS) + problem.groups.largest_size // width
+    )
+    records = jnp.full(len(support.packing.members) + 1, np.inf, prices.dtype)
+    first = _State(support, Tested.nothing(problem), records)
+    step = partial(_step, _Criterion(problem, known, rows, prices))
+    last, steps = iterate(step, first, problem.max_steps)
+    return last.best, steps
 
 
-class Stepwise(NoiseAware):
-    """Floating search (Pudil et al., 1994) for the least of N log RSS + f(k / N) sum_g price_g.
+def _step(criterion: _Criterion, state: _State) -> _State:
+    """Swap or drop while that sets a record for the size, and otherwise add."""
+    problem = criterion.problem
+    support = state.support.refitted(problem)
+    packing = support.packing
+    chosen = support.chosen
+    sizes = problem.groups.sizes.astype(problem.tol.dtype)
+    value = support.fit(problem)[1]
+    width, paid = totals([sizes * chosen, criterion.prices * chosen])
+    score = criterion.at(value, width, paid)
+    record = score < state.records[packing.size] - TIE
+    records = state.records.at[packing.size].min(score)
 
-    A group's price is what noise alone could gain it. The factor f(t) = -log(1 - t) / t makes that
-    a test at each step, with k of N degrees of freedom used. With a known noise, the criterion is
-    RSS / noise^2 + sum_g price_g. No prior on amplitudes enters, so a loud group hides nothing.
-    """
+    unit = criterion.unit(value, width)
+    scores = support.scores(problem, unit * criterion.prices)
+    found = scores.exchanges()
+    drop, swap = least_of(found.drop, found.swap)
+    weakest = take(packing.members, drop.place)
+    price = take(criterion.prices, weakest)
+    dropped = criterion.at(
+        value + drop.value + unit * price, width - take(sizes, weakest), paid - price
+    )
+    swapping = record & (swap.value < -TIE * unit)
+    dropping = record & (packing.size > 0) & (dropped < records[packing.size - 1] - TIE)
+    move = select(dropping, Move(*drop, np.int32(len(chosen))), scores.addition)
+    move = select(swapping, Move(*swap, take(found.rival, swap.place)), move)
 
-    capacity: int = static(default=512)
-    centred: bool = static(default=False)
-
-    _step_cost: ClassVar[int] = 100
-
-    def init(self, problem: Problem) -> _State:
-        loss = typing.cast(Loss, problem.loss)
-        support = Support.of(problem, None, self.capacity)
-        never = jnp.full_like(problem.tol, jnp.inf)
-        nothing = Selected(never, jnp.zeros_like(problem.live), 0 * problem.tol, never)
-        records = jnp.full(len(support.packing.members) + 1, never)
-        idle_rows = jnp.maximum(Table.of(problem).repeated_rows(), self.centred)
-        rows = loss.equation_count() - idle_rows * shared_map(loss.A)[1]
-        return _State(support, nothing, records, rows)
-
-    def update(self, problem: Problem, state: _State) -> _State:
-        support = state.support.refitted(problem)
-        chosen = support.chosen
-        size = support.packing.size
-        value = support.model.value
-        prices = chance_gains(problem, problem.groups.sizes)
-        criterion = self._criterion(problem, state.rows, value, chosen, prices)
-        record = criterion < state.records[size] - TIE
-        records = state.records.at[size].min(criterion)
-
-        used = problem.groups.width(chosen).astype(value.dtype)
-        unit = self._unit(problem, value, state.rows - used)
-        charges = unit * take(prices, support.candidates)
-        enough = jnp.where(record, -TIE * unit, -jnp.inf)
-        addition = support.addition(charges)[0]
-        swap, drop, margin, _ = support.exchanges(problem, _any, state.turn, enough, True, charges)
-        weakest = support.packing.members[drop.slot]
-        price = take(prices, weakest)
-        others = chosen & (jnp.arange(len(chosen)) != weakest)
-        after = self._criterion(
-            problem, state.rows, value + drop.change + unit * price, others, prices
-        )
-        swapping = swap.change < enough
-        dropping = record & (size > 0) & (after < records[size - 1] - TIE)
-
-        strength = divide(jnp.minimum(drop.change, margin), unit * price)
-        better = criterion < state.best.criterion - TIE
-        best = select(better, Selected(criterion, chosen, strength, 2 * unit), state.best)
-        adding = ~(swapping | dropping)
-        idle = jnp.where(better, 0, state.idle + adding)
-        move = select(swapping, swap, select(dropping, drop, addition))
-        spent = (idle >= PATIENCE) | (used >= FULLEST * state.rows) | (value <= _floor(problem))
-        done = adding & (spent | (addition.change == jnp.inf))
-        turn = jnp.where(swapping, move.slot + 1, 0)
-        return _State(support.moved(move), best, records, state.rows, turn, idle, done)
-
-    def _unit(self, problem: Problem, value: Array, freedom: Array) -> Array:
-        """Half the variance of the noise in a real number of b."""
-        least = _floor(problem) / jnp.maximum(freedom, 1)
-        if self.noise is None:
-            return jnp.maximum(value / jnp.maximum(freedom, 1), least)
-        parts = 1 + jnp.iscomplexobj(problem.start.prediction)
-        return jnp.maximum(self.noise**2 / (2 * parts), least)
-
-    def _criterion(
-        self, problem: Problem, rows: Array, value: Array, chosen: Array, prices: Array
-    ) -> Array:
-        paid = jnp.sum(prices * chosen)
-        if self.noise is not None:
-            return value / self._unit(problem, value, rows) + paid
-        share = problem.groups.width(chosen).astype(value.dtype) / rows
-        inflation = jnp.where(share < 1, divide(-jnp.log1p(-share), share), jnp.inf)
-        return (
-            rows * jnp.log(jnp.maximum(value, _floor(problem)) / problem.loss_scale)
-            + inflation * paid
-        )
-
-
-def _floor(problem: Problem) -> Array:
-    return (EXACT_ULPS * eps(problem.tol)) ** 2 * problem.loss_scale
-
-
-def _any(members: Array, changes: Array) -> Array:
-    return jnp.asarray(True)
+    losses = jnp.full_like(sizes, np.inf).at[scores.listed].set(-scores.gains, mode="drop")
+    losses = losses.at[packing.members].set(jnp.minimum(found.drop, found.swap), mode="drop")
+    losses = losses.at[found.rival].min(found.swap, mode="drop")
+    strength = divide(jnp.minimum(drop.value, swap.value), unit * price)
+    better = score < state.best.criterion - TIE
+    tested = Tested(score, chosen, jnp.maximum(losses, 0) / (2 * unit), strength, 2 * unit)
+    adding = ~(swapping | dropping)
+    idle = jnp.where(better, 0, state.idle + adding)
+    spent = (
+        (idle >= PATIENCE) | (width >= FULLEST * criterion.rows) | (value <= rounding_loss(problem))
+    )
+    return _State(
+        support=support.moved(move),
+        best=select(better, tested, state.best),
+        records=records,
+        idle=idle,
+        done=adding & (spent | (move.change == np.inf)),
+    )

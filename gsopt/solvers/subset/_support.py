@@ -1,129 +1,137 @@
 """A support that moves one group at a time, with its fit and the scores of its next moves."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from gsopt._tree import Pytree, static
-from gsopt.groups._layouts import Index, narrowed
+from gsopt.groups._layouts import Index
 from gsopt.linalg._loops import NONE
-from gsopt.operators._columns import shared_map
+from gsopt.linalg._numerics import least_of
 from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.subset._orthogonal import Orthogonal, Scales
-from gsopt.solvers.subset._packing import Packing, Profile, take
-from gsopt.solvers.subset._swaps import Exchanges, Move, exchanges
+from gsopt.solvers.subset._exchanges import Exchanges, Factors, exchanges
+from gsopt.solvers.subset._orthogonal import Orthogonal
+from gsopt.solvers.subset._packing import Packing, take
+from gsopt.solvers.subset._table import Table
 from gsopt.solvers.subset._taylor import Taylor
 
 
-class Support(Pytree):
+class Move(NamedTuple):
+    """The member in a slot leaves, if there is one, and a group joins, unless it is the count."""
+
+    change: Array  # in the loss; inf if there is no such move
+    slot: Array
+    group: Array
+
+
+class Support(NamedTuple):
     index: Index
     packing: Packing
-    model: Any  # `Orthogonal` or `Taylor`
-    kept: Any  # the leading columns that are as they were at the last fit
-    profile: Profile = static()
-    listed: int = static()  # the groups that a `Taylor` model scores
+    model: Orthogonal | Taylor
+    kept: Any = NONE  # the leading columns that are as they were at the last fit
 
     @classmethod
     def of(
-        cls,
-        problem: Problem,
-        ranking: Array | None,
-        capacity: int,
-        rivals: int | None = None,
-        scales: Scales | None = None,
+        cls, problem: Problem, ranking: Array | None, capacity: int, rivals: int | None = None
     ) -> "Support":
-        """The groups of positive `ranking`, from the highest, as far as they fit the capacity."""
-        groups = problem.groups
-        every = rivals is None or rivals >= groups.count
-        orthogonal = every and Orthogonal.applies(problem)
-        if orthogonal or Taylor.shares_columns(problem):
-            groups = narrowed(groups, shared_map(problem.loss.A)[1])
+        """The groups of positive `ranking`, from the highest, as far as `capacity` columns hold them.
+
+        With `rivals`, only so many of the other groups need be scored.
+        """
+        table = Table.of(problem).real() if Table.applies(problem) and rivals is None else None
+        groups = problem.groups if table is None else table.groups
         profile = problem.outlook.profile_of(groups)
         index = Index.of(groups)
-        capacity = min(capacity, groups.n, 2 * problem.loss.A.shape[0] + groups.largest_size)
+        capacity = min(capacity * groups.largest_size // _largest(problem), groups.n)
         slots = max(1, min(groups.count, capacity // groups.smallest_size))
         members = jnp.full(slots, groups.count, jnp.int32)
         if ranking is not None:
-            order = jnp.argsort(-ranking, stable=True)[:slots].astype(jnp.int32)
-            fits = index.sizes[order].cumsum() <= capacity
-            members = jnp.where(fits & (ranking[order] > 0), order, members)
+            order = lax.top_k(ranking, slots)[1]
+            members = jnp.where(take(ranking, order) > 0, order, members)
+            packing = Packing.of(index, members, capacity)
+            members = jnp.where(packing.starts + packing.sizes <= capacity, members, groups.count)
         packing = Packing.of(index, members, capacity)
+        if table is not None:
+            return cls(index, packing, Orthogonal.of(problem, table, index, profile, capacity))
         listed = groups.count if rivals is None else min(groups.count, slots + rivals)
-        if orthogonal:
-            model = Orthogonal.of(problem, index, profile, capacity, scales)
-            return cls(index, packing, model, NONE, profile, listed)
-        blank = Taylor(None, problem.start.x, problem.start.value)
-        unfitted = cls(index, packing, blank, NONE, profile, listed)
-        shapes = jax.eval_shape(unfitted.refitted, problem).model.factors
-        factors = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return unfitted._replace(model=blank._replace(factors=factors))
+        return cls(index, packing, Taylor.of(problem, index, profile, capacity, listed))
 
     @property
     def chosen(self) -> Array:
         """A bool for each group."""
-        return self.packing.support(len(self.index.sizes) - 1)
-
-    @property
-    def candidates(self) -> Array:
-        """The groups that are scored."""
-        return self.model.factors.classes.groups
+        return self.packing.holds(jnp.arange(self.index.count, dtype=jnp.int32))
 
     def refitted(self, problem: Problem) -> "Support":
-        if isinstance(self.model, Orthogonal):
-            return self._replace(model=self.model.refitted(problem, self.packing, self.kept))
-        settings = self.index, self.profile, self.listed
-        return self._replace(model=self.model.refitted(problem, self.packing, *settings))
+        return self._replace(model=self.model.refitted(problem, self.packing, self.kept))
+
+    def fit(self, problem: Problem) -> tuple[Array, Array]:
+        """The best x on it, and the loss there."""
+        return self.model.fit(problem, self.packing)
 
     def moved(self, move: Move) -> "Support":
-        """Its model is out of date until it is refitted."""
-        members = self.packing.members
-        none = len(self.index.sizes) - 1
-        slots = jnp.arange(len(members))
-        closed_up = jnp.where(slots < move.slot, members, take(members, slots + 1, none))
-        filled = jnp.where(slots == move.slot, move.group, members)
-        members = jnp.where(move.group >= none, closed_up, filled)
-        packing = Packing.of(self.index, members, len(self.packing.columns))
-        return self._replace(packing=packing, kept=packing.starts[move.slot])
+        """Its model is out of date until it is refitted.
 
-    def _unused(self) -> Array:
-        return ~take(self.chosen, self.candidates, True)
+        A newcomer goes last, so that doubtful members gather where the basis is cheap to redo.
+        """
+        packing = self.packing
+        slots = jnp.arange(len(packing.members), dtype=jnp.int32)
+        members = take(packing.members, slots + (slots >= move.slot), self.index.count)
+        members = jnp.where(slots == packing.size - (move.slot < packing.size), move.group, members)
+        return self._replace(
+            packing=Packing.of(self.index, members, len(packing.columns)),
+            kept=jnp.where(
+                move.slot < packing.size, take(packing.starts, move.slot), packing.width
+            ),
+        )
 
-    def _open_to(self, freed: Any) -> Array:
-        """Which candidates are not in, and would fit if so many columns were freed."""
-        room = len(self.packing.columns) - self.packing.width + freed
-        return self._unused() & (self.index.sizes[self.candidates] <= room)
-
-    def addition(self, charges: Any = 0) -> tuple[Move, Array]:
-        """The best group to add; and the most that any would gain, if there were room for it."""
-        gains = self.model.factors.gains() - charges
-        options = jnp.where(self._open_to(0), gains, -jnp.inf)
-        best = options.argmax()
-        move = Move(-options[best], self.packing.size, self.candidates[best])
-        return move, jnp.where(self._unused(), gains, -jnp.inf).max()
-
-    def exchanges(
-        self,
-        problem: Problem,
-        allowed: Callable[[Array, Array], Array],
-        first: Array,
-        enough: Array,
-        wanted: Any,
-        charges: Any = 0,
-    ) -> Exchanges:
-        """The best swap and drop, as in `_swaps.exchanges`, if they are `wanted`."""
-
-        def offered(slots: Array) -> tuple[Array, Array]:
-            members = self.packing.members[slots]
-            movable = (
-                jnp.asarray(True)
-                if problem.always is None
-                else ~take(problem.always, members, True)
-            )
-            return movable, self._open_to(self.packing.sizes[slots, None])
-
-        count = self.packing.size * wanted
+    def scores(self, problem: Problem, prices: Array | None = None) -> "Scores":
+        """Of its moves. With `prices`, each group pays its own for being in."""
         factors = self.model.factors
-        return exchanges(factors, self.packing, offered, allowed, first, enough, count, charges)
+        listed = factors.classes.groups
+        unused = take(problem.live, listed, False) & ~self.packing.holds(listed)
+        room = len(self.packing.columns) - self.packing.width
+        excess = jnp.where(unused, self.index.size_of(listed) - room, np.iinfo(np.int32).max)
+        charges = 0 if prices is None else take(prices, listed)
+        gains = jnp.where(unused, factors.gains() - charges, -np.inf)
+        best, fitting = least_of(-gains, jnp.where(excess <= 0, -gains, np.inf))
+        addition = Move(fitting.value, self.packing.size, take(listed, fitting.place))
+        return Scores(
+            addition, -best.value, gains, factors, self.packing, excess, charges, self.index.count
+        )
+
+
+class Scores(NamedTuple):
+    addition: Move  # the best for which there is room
+    gain: Array  # the most that any group would add, with or without room
+    gains: Array  # of the listed groups; -inf for those that are in
+    factors: Factors
+    packing: Packing
+    excess: Array
+    charges: Any
+    count: int
+
+    @property
+    def listed(self) -> Array:
+        return self.factors.classes.groups
+
+    def exchanges(self, allowed: Array | None = None) -> Exchanges:
+        """With groups as the rivals. `allowed` has a bool for each group."""
+        listed = self.listed
+        may_enter = True if allowed is None else take(allowed, listed, False)
+        found = exchanges(self.factors, self.packing, self.excess, may_enter, self.charges)
+        return found._replace(
+            rival=take(listed, found.rival), allowed_rival=take(listed, found.allowed_rival)
+        )
+
+    def best_drop_and_swap(self) -> tuple[Move, Move]:
+        found = self.exchanges()
+        drop, swap = least_of(found.drop, found.swap)
+        nobody = jnp.int32(self.count)
+        return Move(*drop, nobody), Move(*swap, take(found.rival, swap.place))
+
+
+def _largest(problem: Problem) -> int:
+    """The most columns of A in a group."""
+    profile = problem.outlook.profile
+    return profile[0][0] if profile else problem.groups.largest_size

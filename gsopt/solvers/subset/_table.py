@@ -8,12 +8,15 @@ from jax import Array
 
 from gsopt.groups import Groups
 from gsopt.groups._layouts import narrowed
+from gsopt.groups._partition import widened
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps, inner, norm, squared
+from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss
-from gsopt.operators._columns import shared_map, written_out
+from gsopt.operators._columns import is_stored, shared_map, written_out
 from gsopt.solvers.core._problem import Problem
 
+WRITTEN_OUT = 2**22  # entries; a larger map is only multiplied
 NULL_ULPS = 100  # of A A', a typical row's worth of which counts as 0
 SILENT_ULPS = 1000  # of B
 
@@ -29,6 +32,16 @@ class Table(NamedTuple):
     lost: Any
     outside: Any
 
+    @staticmethod
+    def applies(problem: Problem) -> bool:
+        """Whether the loss is least squares on a stored matrix, or on a map small enough to store."""
+        loss = problem.loss
+        if not (isinstance(loss, LeastSquares) and loss._plain) or problem.nonnegative:
+            return False
+        A = shared_map(loss.A)[0]
+        rows, columns = A.shape
+        return rows == len(loss.b) and (is_stored(A) or rows * columns <= WRITTEN_OUT)
+
     @classmethod
     def of(cls, problem: Problem) -> "Table":
         loss = typing.cast(Loss, problem.loss)
@@ -40,6 +53,20 @@ class Table(NamedTuple):
             A, B, counted = *(jnp.vstack([M.real, M.imag]) for M in (A, B)), jnp.tile(counted, 2)
         groups = narrowed(problem.groups, width)
         return cls(A, B, groups, counted, 0 * counted[0], 0 * counted[0])
+
+    def real(self) -> "Table":
+        """The same problem in real numbers. A complex column becomes two, as does a complex b."""
+        if not jnp.iscomplexobj(self.B):
+            return self
+        if not jnp.iscomplexobj(self.A):
+            return self._replace(B=self.flat(self.B).reshape(len(self.B), -1))
+        turned = jnp.stack([self.A, 1j * self.A], -1).reshape(len(self.A), -1)
+        return self._replace(
+            A=jnp.vstack([turned.real, turned.imag]),
+            B=jnp.vstack([self.B.real, self.B.imag]),
+            groups=widened(self.groups, 2),
+            counted=jnp.tile(self.counted, 2),
+        )
 
     def reduced(self) -> "Table":
         """The same problem with no more rows than columns."""
@@ -76,3 +103,11 @@ class Table(NamedTuple):
 
     def flat(self, X: Array) -> Array:
         return jnp.stack([X.real, X.imag][: self.parts], -1).ravel()
+
+
+def flat_from_real(problem: Problem, X: Array) -> Array:
+    """The solvers' x, from the X of `Table.real`."""
+    A = shared_map(problem.loss.A)[0]
+    if A.is_complex and not A.takes_real_only:
+        X = X.reshape(-1, 2, X.shape[1]).swapaxes(1, 2)
+    return X.ravel()

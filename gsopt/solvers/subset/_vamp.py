@@ -10,19 +10,21 @@ from jax import Array
 from gsopt._tree import static
 from gsopt.inputs._checks import check_choice
 from gsopt.linalg._linear import inverse_factor
-from gsopt.linalg._numerics import dot, eps
+from gsopt.linalg._numerics import divide, dot, eps
+from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.subset._amp import MessagePassing, State
-from gsopt.solvers.subset._prior import Prior, denoise
+from gsopt.solvers.subset._amp import MessagePassing, Progress, is_clear, unit_of
+from gsopt.solvers.subset._prior import Posterior, Prior, denoise
+from gsopt.solvers.subset._slabs import Mixture
 
 FIRST_NOISE, LEAST_NOISE_ULPS = 1e-3, 10  # the noise variance, over the mean square of b
 KEPT = 1e-6, 0.95  # the range of a posterior variance over the incoming one
 RIDGE_ULPS, SPREAD_ULPS = 4, 1e3  # the rounding in a covariance, and in a variance found from it
-PROOF = 5  # clear steps in a row that settle the support
+PROOF = 4  # clear steps in a row, after which one more settles the support
 
 
-class _Messages(NamedTuple):
+class _State(NamedTuple):
     mean: Array
     variance: Array
     noise: Array
@@ -30,6 +32,17 @@ class _Messages(NamedTuple):
     #: Its `estimate` says what the data alone know of x, as a mean and a variance, and gives the
     #: next noise variance.
     data: Any
+    posterior: Posterior
+    unit: Array
+    progress: Progress
+
+    @property
+    def objective(self) -> Array:
+        return self.progress.variance
+
+    @property
+    def done(self) -> Array:
+        return self.progress.done
 
 
 class VAMP(MessagePassing):
@@ -58,36 +71,54 @@ class VAMP(MessagePassing):
     def objection(cls, kind: str, loss: DataTerm, penalty: Any) -> str | None:
         b = loss.b if isinstance(loss, Loss) else np.empty(())
         dense = loss.A.is_matrix and b.ndim == 1 and b.dtype.kind != "c"
-        reason = super().objection(kind, loss, penalty)
-        return reason or (None if dense else "it needs a real dense A and one b")
+        if not isinstance(loss, LeastSquares):
+            return "it needs the LeastSquares loss"
+        return None if dense else "it needs a real dense A and one b"
 
-    def _first_messages(self, problem: Problem, b: Array, prior: Prior) -> _Messages:
+    def init(self, problem: Problem) -> _State:
         loss = typing.cast(Loss, problem.loss)
-        root, rows, zero = (
-            jnp.sqrt(loss.weights_by_row()),
-            loss.equation_count(),
-            0 * problem.start.x,
+        slab = Mixture.initial(self.components, problem.tol.dtype)
+        prior = Prior.learned(problem, slab, problem.s)
+        unit = unit_of(problem, prior)
+        root = jnp.sqrt(loss.weights_by_row())
+        rows = loss.equation_count()
+        A = root[:, None] * loss.A.as_matrix()
+        b = root * divide(loss.b, unit)
+        shared = self.variances == "shared"
+        power = dot(b, b) / rows
+        zero = jnp.zeros_like(problem.start.x)
+        return _State(
+            mean=zero,
+            variance=prior.fraction if shared else prior.fraction + zero,
+            noise=FIRST_NOISE * power,
+            least_noise=LEAST_NOISE_ULPS * eps(b) * power,
+            data=_Spectrum.of(A, b, rows, problem.live_width) if shared else _Table(A, b, rows),
+            posterior=Posterior.before(problem, prior),
+            unit=unit,
+            progress=Progress.before(problem),
         )
-        A, b, shared = root[:, None] * loss.A.as_matrix(), root * b, self.variances == "shared"
-        data = _Spectrum.of(A, b, rows, problem.live_width) if shared else _Table(A, b, rows)
-        power, variance = dot(b, b) / rows, prior.fraction + (0 if shared else zero)
-        noises = FIRST_NOISE * power, LEAST_NOISE_ULPS * eps(b) * power
-        return _Messages(zero, variance, *noises, data)
 
-    def update(self, problem: Problem, state: State) -> State:
-        groups, (mean, variance, noise, least_noise, data) = problem.groups, state.messages
-        r, spread, noise = data.estimate(mean, variance, noise)
-        found = denoise(problem, state.prior, r, spread)
+    def update(self, problem: Problem, state: _State) -> _State:
+        groups = problem.groups
+        r, spread, noise = state.data.estimate(state.mean, state.variance, state.noise)
+        posterior = denoise(problem, state.posterior.prior, r, spread)
         if self.variances == "shared":
-            left, typical = found.variance.sum() / problem.live_width, spread
+            left = posterior.variance.sum() / problem.live_width
+            typical = spread
         else:
-            left = groups.expand(groups.sum(found.variance) / groups.sizes.astype(r.dtype))
+            left = groups.expand(groups.sum(posterior.variance) / groups.sizes.astype(r.dtype))
             typical = problem.live_width / (1 / spread).sum()
         kept = jnp.clip(left / spread, *KEPT)
-        extrinsic = (found.mean - kept * r) / (1 - kept), spread * kept / (1 - kept)
-        mean, variance = self._damp(extrinsic, (mean, variance))
-        messages = _Messages(mean, variance, jnp.maximum(noise, least_noise), least_noise, data)
-        return self._judge(state._replace(messages=messages), found, typical, problem.s, PROOF)
+        mean = (posterior.mean - kept * r) / (1 - kept)
+        variance = spread * kept / (1 - kept)
+        clear = is_clear(problem, posterior)
+        return state._replace(
+            mean=state.mean + self.damping * (mean - state.mean),
+            variance=state.variance + self.damping * (variance - state.variance),
+            noise=jnp.maximum(noise, state.least_noise),
+            posterior=posterior,
+            progress=state.progress.after(typical, clear, PROOF, self.patience),
+        )
 
 
 class _Spectrum(NamedTuple):

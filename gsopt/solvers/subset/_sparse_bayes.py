@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gsopt._tree import static
 from gsopt.groups import Groups
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps, inner, squared
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
-from gsopt.solvers.subset._base import NoiseAware, chance_gains
+from gsopt.solvers.subset._base import SubsetSolver, chance_gains
+from gsopt.solvers.subset._posterior import Known, Model
 from gsopt.solvers.subset._table import Table
 
 FIRST_NOISE = 1e-3  # its variance, over the mean square of b
@@ -49,7 +49,7 @@ class _State(NamedTuple):
     done: Any = NO
 
 
-class SBL(NoiseAware):
+class SBL(SubsetSolver):
     """Gaussian coefficients, with the variances and noise under which b is likeliest.
 
     This is BSBL (Zhang and Rao, 2013) and, with many right-hand sides, Champagne (Wipf et al.,
@@ -65,16 +65,17 @@ class SBL(NoiseAware):
     settled: Any = 1e-3
     #: In degrees of freedom.
     price: Any = 0.0
-    #: Whether an intercept has taken one of the rows' degrees of freedom.
-    centred: bool = static(default=False)
+    known: Known = Known(None, None, 0)
+    #: How many equations follow from the others, and so earn no credit.
+    repeated_rows: Any = 0
 
     _step_cost: ClassVar[int] = 100
 
-    def _table(self, problem: Problem) -> Table:
-        return Table.of(problem).reduced()
-
     def init(self, problem: Problem) -> _State:
-        table = self._table(problem)
+        table = Table.of(problem).reduced()
+        table = table._replace(
+            lost=table.lost - jnp.maximum(self.repeated_rows - self.known.centred, 0)
+        )
         (rows, k), n, power = table.B.shape, table.groups.n, _power(problem, table)
         level = divide(2 * problem.loss_scale, k * inner(table.A, table.A))
         noise, ones = self._noise(problem, table, FIRST_NOISE * power), jnp.ones(n, level.dtype)
@@ -84,7 +85,7 @@ class SBL(NoiseAware):
         return _State(table, prior, nothing, 0 * level, 0 * level, done=~(level > 0))
 
     def _noise(self, problem: Problem, table: Table, learned: Array) -> Array:
-        noise = learned if self.noise is None else self.noise**2 * table.parts
+        noise = learned if self.known.noise is None else self.known.noise**2 * table.parts
         return jnp.maximum(noise, LEAST_NOISE_ULPS * eps(learned) * _power(problem, table))
 
     def update(self, problem: Problem, state: _State) -> _State:
@@ -103,7 +104,7 @@ class SBL(NoiseAware):
             pull = KINSHIP / numbers
             shares *= jnp.sqrt((explained / k + pull / shares) / (determined + pull * shares))
         residual = noise * dot(half.conj().T, target)
-        freedom = noise * dot(_energies(half), table.counted) + table.lost - self.centred
+        freedom = noise * dot(_energies(half), table.counted) + table.lost - self.known.centred
         misfit = (inner(residual, residual) + table.outside) / k
         wanted = self._noise(problem, table, jnp.where(freedom > 0, misfit / freedom, noise))
         prior = _Prior(levels, shares, noise * _limited(wanted / noise))
@@ -120,22 +121,26 @@ class SBL(NoiseAware):
         x = state.table.flat(state.posterior.mean)
         return Candidate(x, top(problem.groups.norms(x), problem.s))
 
-    def cost(self, state: _State) -> Array:
+    def model(self, problem: Problem, state: _State) -> Model:
+        return Model(self._belief(problem, state), self._cost(state), state.change, NO, NO)
+
+    def _cost(self, state: _State) -> Array:
         """Minus the log-likelihood, with a charge for each variance that was fitted."""
         determined = state.posterior.variances * _energies(state.posterior.white)
         used = (state.table.groups.sum(determined) > USED).sum(dtype=determined.dtype)
         return state.objective + OCCAM * used
 
-    def belief(self, problem: Problem, state: _State) -> Belief:
+    def _belief(self, problem: Problem, state: _State) -> Belief:
         table, (mean, variances, noise, _, white) = state.table, state.posterior
         width = mean.shape[1] * table.parts
         left = variances * jnp.maximum(1 - variances * _energies(white), eps(noise)) / table.parts
-        bound = chance_gains(problem, problem.groups.sizes)
+        bound = chance_gains(problem, problem.groups.sizes, self.known.rate)
         # The fitted variance has already taken off what noise alone would give, which matters
         # where many right-hand sides make that most of the bound.
         bound -= problem.groups.sizes * (1 - 1 / mean.shape[1])
-        support = table.parts * _standing(table.groups, state.posterior) > bound
-        return Belief(table.flat(mean), left.repeat(width), support, noise / table.parts)
+        log_odds = (table.parts * _standing(table.groups, state.posterior) - bound) / 2
+        probability = jnp.where(problem.live, jax.nn.sigmoid(log_odds), 0)
+        return Belief(table.flat(mean), left.repeat(width), probability, noise / table.parts)
 
 
 def _power(problem: Problem, table: Table) -> Array:

@@ -1,0 +1,180 @@
+"""A default as one loop of rounds.
+
+A round runs one stage, and the better answer stands. A stage that several rounds use is compiled
+once, as they differ only in their data. The problems of a batch go through the rounds together, and
+each pays only for those that it needs.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gsopt.linalg._loops import NO, NONE, batch_max, switch
+from gsopt.linalg._numerics import least_of
+from gsopt.losses._function import Function
+from gsopt.operators._columns import shared_map
+from gsopt.runtime._attempts import WIDE, Attempt, Slots, best_of
+from gsopt.solution import MAX_STAGES, Record
+from gsopt.solvers.core._problem import Problem, Result
+from gsopt.solvers.core._solver import Solver
+
+UNLIMITED = 2**30
+
+
+class Stage(NamedTuple):
+    name: str
+    reason: str
+    #: From the problem, the state, the round's variant and the attempt's number.
+    attempt: Callable[[Problem, "State", Array, Array], Attempt]
+    slots: Slots = WIDE
+    #: About the multiplications in one of its steps.
+    cost: Callable[[Problem], Any] = lambda problem: 2 * product_cost(problem)
+
+
+class Round(NamedTuple):
+    stage: Stage
+    #: How often to attempt it; 0 leaves it out. These are functions, so that nothing is traced for a
+    #: round that is only named.
+    attempts: Callable[[], Any] = lambda: 1
+    #: The most steps of an attempt.
+    steps: Callable[[], Any] = lambda: UNLIMITED
+    #: What tells it from the other rounds of its stage.
+    variant: int = 0
+    #: Whether the best answer so far calls for it.
+    wanted: Callable[[Any], Any] = lambda best: True
+
+
+class State(NamedTuple):
+    best: Any
+    #: What the stages share beside the answer, such as a whitened A.
+    view: Any
+    steps: Array  # of each stage
+    found: Any = np.int32(-1)  # the stage whose answer stands
+    number: Any = NONE  # of the next round, which is the same throughout a batch
+    attempts: Any = NONE  # at it
+    spent: Any = NONE  # steps, in the last round
+    done: Any = NO
+
+    @property
+    def objective(self) -> Any:
+        return self.best.objective
+
+
+class Rounds(Solver):
+    """A step is a round. The best answer is a record with an `objective`, and ends the search once
+    it is `final`."""
+
+    _in_rounds: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def all_rounds(self, problem: Problem) -> list[Round]:
+        """Those that the problem's type and shape can use."""
+
+    @abc.abstractmethod
+    def nothing(self, problem: Problem) -> Any:
+        """The best answer before any round."""
+
+    @abc.abstractmethod
+    def judged(self, problem: Problem, state: State, answer: Any) -> tuple[Any, Any]:
+        """The best answer after a round, and whether it is that round's."""
+
+    @abc.abstractmethod
+    def first_view(self, problem: Problem) -> Any: ...
+
+    @abc.abstractmethod
+    def concluded(self, problem: Problem, state: State) -> Result: ...
+
+    def rounds(self, problem: Problem) -> list[Round]:
+        """An opening program holds only the first, and so is quick to compile."""
+        return self.all_rounds(problem)[: 1 if problem.outlook.opening else None]
+
+    def stages(self, problem: Problem) -> list[Stage]:
+        return _stages_of(self.rounds(problem))
+
+    def init(self, problem: Problem) -> State:
+        best = self.nothing(problem)
+        state = State(best, self.first_view(problem), jnp.zeros(MAX_STAGES, jnp.int32))
+        return self._scheduled(problem, state, problem.max_steps > 0)
+
+    def update(self, problem: Problem, state: State) -> State:
+        rounds = self.rounds(problem)
+        stages = self.stages(problem)
+        place = of_round(state, [stages.index(each.stage) for each in rounds])
+        variant = of_round(state, [each.variant for each in rounds])
+        limit = of_round(state, [jnp.minimum(each.steps(), UNLIMITED) for each in rounds])
+        # No attempt begins once the steps that are left may have been spent.
+        attempts = jnp.minimum(state.attempts, -(-problem.max_steps // jnp.maximum(limit, 1)))
+        state = state._replace(attempts=attempts)
+
+        def run(stage: Stage) -> tuple[Any, Array]:
+            def attempt(number: Array) -> Attempt:
+                steps = jnp.minimum(limit, problem.max_steps - number * limit)
+                limited = problem._replace(max_steps=jnp.where(number < 0, 0, steps))
+                return stage.attempt(limited, state, variant, number)
+
+            return best_of(attempt, attempts, stage.slots)[:2]
+
+        answer, spent = switch(place, [lambda stage=stage: run(stage) for stage in stages])  # type: ignore[misc]
+        best, replaced = self.judged(problem, state, answer)
+        after = state._replace(
+            best=best,
+            steps=state.steps + spent * (jnp.arange(MAX_STAGES) == place),
+            found=jnp.where(replaced, place, state.found),
+            number=state.number + 1,
+            spent=spent,
+        )
+        after = self._scheduled(problem, after, spent < problem.max_steps)
+        finished = best.final | after.done & (spent < problem.max_steps)
+        return after._replace(done=jnp.where(problem.max_steps > 0, finished, state.done))
+
+    def _scheduled(self, problem: Problem, state: State, going: Array) -> State:
+        """With the next round that some problem of the batch needs."""
+        rounds = self.rounds(problem)
+        counts = jnp.stack(
+            [jnp.int32(each.attempts() * each.wanted(state.best)) for each in rounds]
+        )
+        numbers = jnp.arange(len(rounds))
+        counts = jnp.where((numbers >= state.number) & ~state.best.final, counts, 0)
+        (first,) = least_of(jnp.where(counts > 0, 0.0, np.inf))
+        done = first.value > 0
+        rounds_left = batch_max(jnp.where(going & ~done, len(rounds) - first.place, 1))
+        number = len(rounds) - rounds_left
+        return state._replace(number=number, attempts=counts[number], done=done)
+
+    def record(self, problem: Problem, state: State, by_likelihood: Any, sure: Any) -> Record:
+        names = [stage.name for stage in _stages_of(self.all_rounds(problem))]
+        return Record.of(names, state.steps, state.found, by_likelihood, sure)
+
+    def _result(self, problem: Problem, state: State) -> Result:
+        """An opening's answer counts only if the whole search would have ended there."""
+        result = self.concluded(problem, state)
+        if not problem.outlook.opening:
+            return result
+        return result._replace(optimality=jnp.where(state.best.final, result.optimality, np.inf))
+
+
+def _stages_of(rounds: list[Round]) -> list[Stage]:
+    return list(dict.fromkeys(each.stage for each in rounds))
+
+
+def product_cost(problem: Problem) -> int:
+    """The multiplications in A x, or in the value of a plain function."""
+    loss = problem.loss
+    return loss.function.cost if isinstance(loss, Function) else loss.A.product_cost
+
+
+def factorisation_cost(problem: Problem) -> int:
+    """Those of factorising a matrix of the shorter side of A, and multiplying A by it."""
+    A = shared_map(problem.loss.A)[0]
+    return 3 * min(A.shape) * A.shape[0] * A.shape[1]
+
+
+def of_round(state: State, values: list[Any]) -> Any:
+    """Of a whole number for each round, that of the next."""
+    if len(values) == 1:
+        return jnp.asarray(values[0], jnp.int32)
+    return jnp.stack([jnp.asarray(value, jnp.int32) for value in values])[state.number]

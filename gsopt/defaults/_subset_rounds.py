@@ -1,0 +1,262 @@
+"""Which rounds the default for `best_subset` holds, and how many attempts and steps each gets.
+
+The problem's type and shape say which rounds there are. Their attempts follow s, which is traced.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gsopt.defaults import _subset_stages as stages
+from gsopt.defaults._rounds import UNLIMITED, Round, product_cost
+from gsopt.groups import Groups
+from gsopt.losses import LeastSquares, Logistic
+from gsopt.losses._base import DataTerm
+from gsopt.losses._function import Function
+from gsopt.losses._residual import ResidualLoss
+from gsopt.operators._columns import can_gather, shared_map
+from gsopt.runtime._shapes import rounded
+from gsopt.solvers.core._problem import Problem
+from gsopt.solvers.subset._amp import CYCLE, FEW, has_covariance
+from gsopt.solvers.subset._elimination import Elimination
+from gsopt.solvers.subset._enumeration import MOST_MEMBERS, SUPPORTS, count_supports
+from gsopt.solvers.subset._local_search import LARGEST_GROUP, capacity_of
+from gsopt.solvers.subset._table import Table
+
+#: At an effort of 1, no later stage takes more multiplications: a second or so on a CPU core.
+MOST_WORK = 2e10
+MOST_RESTARTS = 48
+#: The restarts that each round has at most. Between rounds, their best support is refitted.
+RESTARTS = 2, 6, 16
+#: A restart with a covariance goes with so many plain ones.
+PLAIN_PER_COVARIANCE = 2
+REFIT_PRODUCTS = 80
+SBL_STEPS = 30
+#: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
+#: all: of least squares, and of another loss's quadratic model.
+ELIMINATION_FROM = 256
+WIDEST_GRAM = 16384
+WIDEST_MODEL = 512
+#: Enumeration is compiled for so few groups that it may cover their supports in these steps.
+ENUMERATED_GROUPS = 16
+ENUMERATION_STEPS = 1
+
+
+def passes_messages(loss: DataTerm, groups: Groups) -> bool:
+    if not isinstance(loss, ResidualLoss | Logistic):
+        return False
+    fewest = 2 * FEW if isinstance(loss, Logistic) else FEW
+    return min(len(loss.b), groups.count) > fewest
+
+
+class Schedule:
+    def __init__(self, problem: Problem, effort: float) -> None:
+        self.problem = problem
+        self.effort = effort
+        A, self.width = shared_map(problem.loss.A)
+        # As padding rounds them, so that eager and traced calls get one plan.
+        self.rows = rounded(A.shape[0])
+        self.columns = rounded(A.shape[1])
+        self.groups = rounded(problem.groups.count)
+        self.largest = problem.groups.largest_size // self.width
+        self.capacity = min(problem.outlook.capacity or self.columns, self.columns)
+        self.is_function = isinstance(problem.loss, Function)
+        self.is_table = Table.applies(problem)
+        self.product = product_cost(problem)
+
+    def rounds(self) -> list[Round]:
+        rounds = self._first_answer()
+        if not self.effort:
+            return rounds
+        for number in range(len(RESTARTS) + 1) if self.restarts else ():
+            rounds += self._restarts(number)
+        if self.restarts and self.searches:
+            rounds.append(self._greedy(lambda: self._restart_count >= 1))
+        if self.learns:
+            rounds.append(Round(stages.SPARSE_BAYES, self._learnings, lambda: SBL_STEPS))
+        if self.searches:
+            rounds.append(self._swaps())
+        if self.enumerates:
+            rounds.append(Round(stages.ENUMERATION, self._enumerations))
+        return rounds
+
+    def _first_answer(self) -> list[Round]:
+        """What runs at any effort."""
+        problem = self.problem
+        if self.is_function:
+            rounds = [Round(stages.PRUNING)]
+            return rounds + [self._greedy(lambda: True)] * (self.effort > 0 and self.searches)
+        rounds = []
+        if problem.warm or problem.guess is not None:
+            rounds.append(Round(stages.GIVEN_START))
+        if self.passes_messages:
+            rounds.append(self.first_pass())
+            if not self.effort and (problem.outlook.capacity or 0) > 2 * stages.FEW_COLUMNS:
+                return rounds
+        if self.eliminates:
+            rounds.append(Round(stages.ELIMINATION, lambda: self._active > ELIMINATION_FROM))
+        if self.thresholds:
+            rounds.append(Round(stages.THRESHOLDING, self._thresholdings, self._thresholding_steps))
+        if self.searches:
+            rounds.append(self._greedy(lambda: self._restart_count < 1))
+        return rounds
+
+    # What the type and the shape allow.
+
+    @property
+    def passes_messages(self) -> bool:
+        return passes_messages(self.problem.loss, self.problem.groups)
+
+    @cached_property
+    def restarts(self) -> bool:
+        """Whether some s earns any. Padding may have doubled the rows."""
+        if not (self.passes_messages and isinstance(self.problem.loss, LeastSquares)):
+            return False
+        s = np.arange(1, min(self.capacity * self.groups // self.columns + 2, self.groups))
+        columns = s * self.columns / self.groups
+        earned = _earned_restarts(np, s, columns, self.groups, self.rows / 2, self.width)
+        return bool(self.rows <= self.columns and self.effort * earned.max() >= 1)
+
+    @property
+    def searches(self) -> bool:
+        return self.largest * (1 if self.is_table else self.width) <= LARGEST_GROUP
+
+    @property
+    def thresholds(self) -> bool:
+        """HIWT stands in where greedy steps may be too dear, or score by a model."""
+        if not self.searches:
+            return True
+        room = capacity_of(self.problem)
+        if not self.is_table:
+            return (
+                self.capacity > 2 * stages.FEW_COLUMNS or self._swap_work(room) * room > MOST_WORK
+            )
+        return room < min(self.capacity, self.rows // 2) or self._swap_work(room) > 2 * MOST_WORK
+
+    @property
+    def eliminates(self) -> bool:
+        exact = Elimination.is_exact(self.problem)
+        side = self.columns * (1 if exact else self.width)
+        widest = WIDEST_GRAM if exact else WIDEST_MODEL
+        return self.capacity > ELIMINATION_FROM and side <= min(self.rows, widest)
+
+    @property
+    def learns(self) -> bool:
+        sides = math.prod(self.problem.start.prediction.shape[1:])
+        return self.is_table and sides > 1 and 2 * FEW < self.groups and self.rows < self.columns
+
+    @property
+    def enumerates(self) -> bool:
+        few = self.groups <= ENUMERATED_GROUPS * self.effort and self.problem.outlook.capacity == 32
+        return self.is_table and few and self.effort > 1
+
+    # What s earns.
+
+    @cached_property
+    def _active(self) -> Any:
+        return stages.active_columns(self.problem)
+
+    def first_pass(self) -> Round:
+        squares = isinstance(self.problem.loss, LeastSquares)
+        return Round(stages.MESSAGES, steps=lambda: CYCLE if squares else UNLIMITED)
+
+    @cached_property
+    def _restart_count(self) -> Any:
+        if not (self.effort and self.restarts):
+            return 0
+        problem = self.problem
+        rows = problem.loss.equation_count() / self.width  # type: ignore[attr-defined]
+        earned = _earned_restarts(
+            jnp, problem.s, self._active, problem.live_count, rows, self.width
+        )
+        most = min(MOST_RESTARTS, MOST_WORK / (2 * CYCLE * self.product))
+        wide = rows * self.width < problem.live_width
+        return jnp.where(wide & (self._active < rows), self.effort * jnp.minimum(earned, most), 0)
+
+    def _restarts(self, number: int) -> list[Round]:
+        """The last round has all that are left."""
+        before = sum(RESTARTS[:number])
+        most = (*RESTARTS, UNLIMITED)[number]
+
+        def count() -> Any:
+            return jnp.clip(self._restart_count - before, 0, most)
+
+        rounds = [Round(stages.MESSAGES, count, lambda: CYCLE, 1 + before)]
+        if has_covariance(self.problem.groups):
+            rounds.append(
+                Round(
+                    stages.COVARIANCE,
+                    lambda: count() // PLAIN_PER_COVARIANCE,
+                    lambda: CYCLE,
+                    1 + before,
+                )
+            )
+        return rounds
+
+    def _swap_work(self, active: Any) -> Any:
+        """The multiplications of one swap, for so many columns in the support."""
+        if self.is_table:
+            return active * self.columns * (self.rows + active + self.largest * self.width)
+        held = active * self.width
+        if can_gather(self.problem.loss.A):
+            return held * self.rows * (self.columns + held + REFIT_PRODUCTS)
+        rivals = stages.rivals_of(self.problem) or self.groups
+        listed = capacity_of(self.problem) + rivals * self.largest
+        return (2 * min(listed, self.columns) * self.width + REFIT_PRODUCTS) * self.product
+
+    @cached_property
+    def _swap_count(self) -> Any:
+        """A support that the search cannot hold gets none, unless it holds as much as the rank."""
+        room = capacity_of(self.problem)
+        held = (self._active <= room) | (2 * room >= self.rows)
+        work = self._swap_work(jnp.clip(self._active, 1, room))
+        return jnp.where(held, max(self.effort, 1) * 2 * MOST_WORK / work, 0)
+
+    @property
+    def _greedy_fits(self) -> Any:
+        """With one basis all additions cost as much as a swap. With a model, each does."""
+        return self._swap_count >= (1 if self.is_table else self.problem.s + 2)
+
+    def _greedy(self, when: Any) -> Round:
+        return Round(
+            stages.SEARCH,
+            lambda: self._greedy_fits & when(),
+            lambda: self._swap_count + self.problem.s * self.is_table,
+            stages.GREEDY,
+        )
+
+    def _swaps(self) -> Round:
+        return Round(
+            stages.SEARCH,
+            lambda: self._swap_count >= 2,
+            lambda: self._swap_count,
+            stages.RESUMED,
+            wanted=lambda best: ~best.searched,
+        )
+
+    def _thresholdings(self) -> Any:
+        second_opinion = not self.is_table and self._active > stages.FEW_COLUMNS
+        return ~(self._greedy_fits & self.searches) | second_opinion
+
+    def _thresholding_steps(self) -> Any:
+        """Where greedy steps follow, they are the quicker way on from a crawl."""
+        crawl = max(self.effort, 1) * 10 * CYCLE
+        return jnp.where(self._greedy_fits & self.searches, crawl, UNLIMITED)
+
+    def _learnings(self) -> Any:
+        work = SBL_STEPS * self.rows**2 * self.columns
+        return (self.problem.s > 4) & (work <= self.effort * 5 * MOST_WORK)
+
+    def _enumerations(self) -> Any:
+        covered = count_supports(self.problem) <= self.effort * ENUMERATION_STEPS * SUPPORTS
+        return covered & (self.problem.s <= MOST_MEMBERS)
+
+
+def _earned_restarts(xp: Any, s: Any, columns: Any, groups: Any, rows: Any, width: int) -> Any:
+    """Restarts pay where the rows barely cover the unknowns and the choice of the support."""
+    choice = s * xp.log(groups / xp.maximum(s, 1)) / width
+    crowding = xp.minimum((columns + choice) / rows, 1)
+    return (s * crowding / 5) ** 2

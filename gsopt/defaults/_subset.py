@@ -86,7 +86,7 @@ class SubsetRounds(Rounds):
         final = sure | past_ranking | is_exact_fit(problem, point.value)
         best = select(better, Best(point, point.value, answer.support, old.bound, NO, NO), old)
         stands = better | same
-        searching = of_round(state, [each.stage is stages.SEARCH for each in self.rounds(problem)])
+        searching = of_round(state, list(map(_is_thorough, self.rounds(problem))))
         best = best._replace(
             bound=jnp.where(usable, jnp.maximum(old.bound, answer.bound), old.bound),
             sure=best.sure | stands & sure,
@@ -105,6 +105,10 @@ class SubsetRounds(Rounds):
 
 def _is_restart(each: Round) -> bool:
     return each.stage in (stages.MESSAGES, stages.COVARIANCE) and each.variant > 0
+
+
+def _is_thorough(each: Round) -> bool:
+    return each.stage is stages.SEARCH and each.variant != stages.DOWNHILL
 
 
 def _refitted(problem: Problem, answer: Candidate, wanted: Array) -> Point:

@@ -13,6 +13,8 @@ import numpy as np
 from gsopt.defaults import _subset_stages as stages
 from gsopt.defaults._rounds import UNLIMITED, Round, product_cost
 from gsopt.groups import Groups
+from gsopt.groups._layouts import stacked
+from gsopt.linalg._numerics import divide, dot, inner
 from gsopt.losses import LeastSquares, Logistic
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
@@ -20,7 +22,7 @@ from gsopt.losses._residual import ResidualLoss
 from gsopt.operators._columns import can_gather, shared_map
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._problem import Problem
-from gsopt.solvers.subset._amp import CYCLE, FEW, has_covariance
+from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import MOST_MEMBERS, SUPPORTS, count_supports
 from gsopt.solvers.subset._local_search import LARGEST_GROUP, capacity_of
@@ -28,11 +30,13 @@ from gsopt.solvers.subset._table import Table
 
 #: At an effort of 1, no later stage takes more multiplications: a second or so on a CPU core.
 MOST_WORK = 2e10
-MOST_RESTARTS = 48
-#: The restarts that each round has at most. Between rounds, their best support is refitted.
-RESTARTS = 2, 6, 16
-#: A restart with a covariance goes with so many plain ones.
-PLAIN_PER_COVARIANCE = 2
+FIRST_STEPS = 100
+RESTART_STEPS = 200
+MOST_RESTARTS = 18
+OTHER_SEEDS = 2**14
+CRAWLING = 1000  # steps of HIWT
+#: The entries of a group vary together if a test of sphericity gives this many times its mean.
+ELLIPTICAL = 2.5
 REFIT_PRODUCTS = 80
 SBL_STEPS = 30
 #: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
@@ -71,10 +75,11 @@ class Schedule:
         rounds = self._first_answer()
         if not self.effort:
             return rounds
-        for number in range(len(RESTARTS) + 1) if self.restarts else ():
-            rounds += self._restarts(number)
+        if self.restarts:
+            rounds += self._restarts()
         if self.restarts and self.searches:
-            rounds.append(self._greedy(lambda: self._restart_count >= 1))
+            late = self._greedy(lambda: self._restart_count >= 1)
+            rounds.append(late._replace(variant=stages.DOWNHILL))
         if self.learns:
             rounds.append(Round(stages.SPARSE_BAYES, self._learnings, lambda: SBL_STEPS))
         if self.searches:
@@ -161,7 +166,7 @@ class Schedule:
 
     def first_pass(self) -> Round:
         squares = isinstance(self.problem.loss, LeastSquares)
-        return Round(stages.MESSAGES, steps=lambda: CYCLE if squares else UNLIMITED)
+        return Round(stages.MESSAGES, steps=lambda: FIRST_STEPS if squares else UNLIMITED)
 
     @cached_property
     def _restart_count(self) -> Any:
@@ -172,29 +177,30 @@ class Schedule:
         earned = _earned_restarts(
             jnp, problem.s, self._active, problem.live_count, rows, self.width
         )
-        most = min(MOST_RESTARTS, MOST_WORK / (2 * CYCLE * self.product))
+        most = min(MOST_RESTARTS, MOST_WORK / (2 * RESTART_STEPS * self.product))
         wide = rows * self.width < problem.live_width
         return jnp.where(wide & (self._active < rows), self.effort * jnp.minimum(earned, most), 0)
 
-    def _restarts(self, number: int) -> list[Round]:
-        """The last round has all that are left."""
-        before = sum(RESTARTS[:number])
-        most = (*RESTARTS, UNLIMITED)[number]
+    def _restarts(self) -> list[Round]:
+        """Either round of plain messages may show that a covariance is called for."""
+        plain = Round(stages.MESSAGES, lambda: self._restart_count, lambda: RESTART_STEPS, 1)
+        if not has_covariance(self.problem.groups):
+            return [plain]
+        early = plain._replace(
+ stage=stages.COVARIANCE, attempts=lambda: (self._restart_count + 1) // 2, wanted=self._vary_together)
+        return [early, plain, early._replace(variant=OTHER_SEEDS)]
 
-        def count() -> Any:
-            return jnp.clip(self._restart_count - before, 0, most)
+    def _vary_together(self, best: Any) -> Any:
+        """John's test of sphericity on the directions of the active groups, t tr(C^2) - 1.
 
-        rounds = [Round(stages.MESSAGES, count, lambda: CYCLE, 1 + before)]
-        if has_covariance(self.problem.groups):
-            rounds.append(
-                Round(
-                    stages.COVARIANCE,
-                    lambda: count() // PLAIN_PER_COVARIANCE,
-                    lambda: CYCLE,
-                    1 + before,
-                )
-            )
-        return rounds
+        For s directions at random in t dimensions, its mean is (t - 1) / s.
+        """
+        rows = stacked(self.problem.groups, best.point.x)
+        directions = divide(rows, jnp.sqrt(dot(rows * rows, jnp.ones_like(rows[0])))[:, None])
+        s = jnp.maximum(self.problem.s, 1)
+        moments = dot(directions.T, directions) / s
+        size = len(moments)
+        return size * inner(moments, moments) - 1 > ELLIPTICAL * (size - 1) / s
 
     def _swap_work(self, active: Any) -> Any:
         """The multiplications of one swap, for so many columns in the support."""
@@ -243,7 +249,7 @@ class Schedule:
 
     def _thresholding_steps(self) -> Any:
         """Where greedy steps follow, they are the quicker way on from a crawl."""
-        crawl = max(self.effort, 1) * 10 * CYCLE
+        crawl = max(self.effort, 1) * CRAWLING
         return jnp.where(self._greedy_fits & self.searches, crawl, UNLIMITED)
 
     def _learnings(self) -> Any:
@@ -259,4 +265,4 @@ def _earned_restarts(xp: Any, s: Any, columns: Any, groups: Any, rows: Any, widt
     """Restarts pay where the rows barely cover the unknowns and the choice of the support."""
     choice = s * xp.log(groups / xp.maximum(s, 1)) / width
     crowding = xp.minimum((columns + choice) / rows, 1)
-    return (s * crowding / 5) ** 2
+    return (s * crowding / 7) ** 2

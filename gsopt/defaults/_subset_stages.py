@@ -34,18 +34,18 @@ FIRST_PATIENCE = 5
 CHANNEL_PATIENCE = 15
 #: The centre of the prior on an active entry in the first pass, and then in turn in the restarts.
 FIRST_CENTRE = 0.7
-CENTRES = 0.9, 0.4, 0.9, 0.97
-DAMPING = 0.9  # of the restarts
-#: The prior expects this share of s, as a false group harms more than a late one.
-THRIFT = 0.66
+CENTRES = 0.9, 0.4, 0.9, 0.9, 0.4, 0.98
+DAMPING = 0.8  # of the restarts
+THRIFT = 0.6  # nats off the prior odds, as a false group harms more than a late one
 TABU_PATIENCE = 8
 RIVALS = 32  # the groups that swaps consider, where each costs products with the Hessian
 ALL_RIVALS = 256  # columns, up to which all are considered even so
 PRUNING_ATTEMPTS = 11  # after the first
 
-#: The variants of the exact search.
+#: The variants of the exact search: from no group, the same without tabu steps, and from the best.
 GREEDY = 0
-RESUMED = 1
+DOWNHILL = 1
+RESUMED = 2
 
 
 class Effort(NamedTuple):
@@ -92,8 +92,8 @@ def _given_start(problem: Problem, state: State, variant: Array, number: Array) 
 def _passed(problem: Problem, view: Effort, slab: Any, rule: Rule) -> Attempt:
     """The cost of an attempt is the effective noise at which it ends."""
     seen = problem if view.loss is None else problem._replace(loss=view.loss)
-    first = first_messages(seen, Prior.fixed(seen, slab, THRIFT * problem.s))
-    last, steps = iterate(partial(pass_messages, seen, rule), first, problem.max_steps)
+    first = first_messages(seen, Prior.fixed(seen, slab, problem.s), rule)
+    last, steps = iterate(partial(pass_messages, seen, rule._replace(thrift=THRIFT)), first, problem.max_steps)
     found = likeliest(seen, last)
     found = found._replace(x=found.x * view.units)
     cost = jnp.where(found.failed, np.inf, last.progress.variance)
@@ -136,6 +136,7 @@ def _search(problem: Problem, state: State, variant: Array, number: Array) -> At
     first = first_walk(problem, x, capacity_of(problem), rivals_of(problem))
     # One member is beaten by a single swap or not at all, and a few leave tabu little to explore.
     patience = state.view.factor * jnp.minimum(2 * (problem.s - problem.forced - 1), TABU_PATIENCE)
+    patience = jnp.where(variant == DOWNHILL, 0, patience)
     last, steps = iterate(partial(walk_on, problem, patience), first, problem.max_steps)
     return proposal(problem, last.candidate, steps)
 

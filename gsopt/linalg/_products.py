@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from gsopt.linalg._numerics import dot
@@ -35,7 +35,15 @@ def _batched_by_sums(product: Product, summed: Product) -> Product:
     return call
 
 
-times_vector = _batched_by_sums(dot, lambda matrix, x: (matrix * x).sum(1))
+def times_rows(matrix: Array, rows: Array) -> Array:
+    """The matrix times each of a few rows, as rows.
+
+    Without the barrier XLA swaps the operands, and a CPU then repacks the large one each time.
+    """
+    return lax.optimization_barrier(dot(matrix, rows.T)).T
+
+
+times_vector = _batched_by_sums(times_rows, lambda matrix, x: (matrix * x).sum(1))
 #: With the vector on the left, as a CPU would transpose the matrix for every product.
 vector_times = _batched_by_sums(
     lambda matrix, r: dot(r, matrix), lambda matrix, r: (r[:, None] * matrix).sum(0)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt.linalg._loops import by_platform, cond, while_loop
+from gsopt.linalg._numerics import count_of
 
 #: Up to this many scores, comparing all pairs takes one kernel and a few microseconds.
-PAIRWISE = 64
+PAIRWISE = 256
 #: Up to this many, a sort is quick enough for a call that has no guess, and so is made once.
 SORTED = 512
 
@@ -42,9 +43,10 @@ def top_of_rows(scores: Array, count: Any) -> Array:
 
 
 def _by_pairs(scores: Array, count: Any) -> Array:
-    places, rivals = jnp.arange(scores.size, dtype=jnp.int32), scores[:, None]
-    beaten = (rivals > scores) | (rivals == scores) & (places[:, None] < places)
-    return (jnp.sum(beaten, axis=0, dtype=jnp.int32) < count) & (scores > 0)
+    places = jnp.arange(scores.size, dtype=jnp.int32)
+    own = scores[:, None]
+    beaten = (scores > own) | (scores == own) & (places < places[:, None])
+    return (count_of(beaten) < count) & (scores > 0)
 
 
 def _by_sorting(scores: Array, count: Any) -> Array:

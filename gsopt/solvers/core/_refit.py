@@ -32,8 +32,9 @@ ENOUGH = 0.01  # of the gradient that the certificate allows
 TALL, WIDEST = 4, 1024
 #: Least squares ends once its gradient is this share of what the certificate allows, and a step
 #: gains no more than so much rounding.
-CERTIFIED = 0.5
+CERTIFIED = 0.9
 GAIN_ULPS = 10
+NOISE_ULPS = 2  # the rounding in a gradient, over the residual
 BLUR_ULPS = 16  # the rounding in a loss
 SLOPE_FALL = 0.8  # within that rounding, a step may leave this share of the slope
 SHORTEST = 1e-9
@@ -102,24 +103,22 @@ def _least_squares(problem: Problem, x: Array) -> Array:
     """Conjugate gradients that carry the residual (CGLS), so that float32 does not pay for the
     squared condition number: p = -g + p |g|^2 / |g_old|^2, and x goes to the least loss along p."""
     loss = typing.cast(Loss, problem.loss)
-    units = jnp.sqrt(jnp.array([problem.metric.min(), problem.metric.max()]))
-    allowed = CERTIFIED * problem.tol * problem.gradient_scale * units[0]
-    allowed /= problem.groups.largest_size**0.5
+    faintest, loudest = totals(maxima=[-problem.metric, problem.metric])
+    allowed = CERTIFIED * problem.tol * problem.gradient_scale * jnp.sqrt(-faintest)
+    noise = (NOISE_ULPS * eps(x)) ** 2 * loudest
     least_gain = GAIN_ULPS * eps(x)
 
     def step(state: _Conjugate) -> _Conjugate:
         slope = loss.weigh(state.residual)
         gradient = loss.A.adjoint(slope)
-        steepness, overlap, peak = totals(
-            sums=[gradient**2, gradient * state.direction], maxima=[jnp.abs(gradient)]
-        )
+        steepness = dot(gradient, gradient)
         share = steepness / state.steepness
         direction = share * state.direction - gradient
-        descent = steepness - share * overlap
+        descent = -dot(gradient, direction)
         image = loss.A.apply(direction)
         misfit = inner(slope, state.residual)
         # Below this level the gradient is rounding, and chasing it drifts along the null space.
-        rounding = ~(peak > eps(x) * jnp.sqrt(misfit) * units[1]) | (misfit < exact)
+        rounding = ~(steepness > noise * misfit) | (misfit < exact)
         length = jnp.where(rounding, 0, divide(descent, inner(loss.weigh(image), image)))
         settled = length * descent <= least_gain * (misfit + least_gain * problem.loss_scale)
         return _Conjugate(
@@ -127,7 +126,7 @@ def _least_squares(problem: Problem, x: Array) -> Array:
             residual=state.residual + length * image,
             direction=direction,
             steepness=steepness,
-            done=rounding | settled & (peak <= allowed),
+            done=rounding | settled & (steepness <= allowed**2),
         )
 
     exact = eps(x) ** 2 * problem.loss_scale / 8

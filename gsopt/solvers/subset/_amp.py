@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gsopt._tree import static
 from gsopt.groups import Groups
@@ -35,11 +35,14 @@ EXACT_ULPS = 10  # an effective noise below this is rounding
 #: effective noise variance has come to change by less than the second share.
 LABEL_DOUBT = 0.5
 STEADY = 0.03
-CYCLE = 100  # the steps for which a tilt grows, before it starts anew
-MEMORY = 0.9  # the share of its tilt that a group keeps in a step
-DRIFT = 0.05  # the share of its log-odds that is added to that, by the end of a cycle
-KICK = 0.7  # the largest random change in it
-SUREST = 8  # the log-odds beyond which a belief pulls no harder
+#: Shaking. These gave the most exact supports for the steps, on amplitudes of several kinds.
+CYCLE = 50  # the steps for which a tilt grows, before it starts anew
+MEMORY = 0.8  # the share of its tilt that a group keeps in a step
+DRIFT = 0.1  # the share of its log-odds that is added to that, by the end of a cycle
+SUREST = 4  # the log-odds beyond which a belief pulls no harder
+KICK = 0.7  # the largest random change in a tilt
+FATIGUE = 1.0  # the nats by which a group that has long been in falls behind one that has not
+COOLING = 0.92  # on the effective noise variance
 SHAKEN_PROOF = 10  # a drift feigns clarity for up to so many steps
 
 
@@ -77,9 +80,33 @@ class Rule(NamedTuple):
 
     damping: Any  # the share of each update that is taken
     patience: Any
-    #: A positive seed tilts the groups' odds: at random, and ever more towards the belief.
+    #: A positive seed shakes the messages.
     seed: Any = None
+    thrift: float = 0.0  # nats off the prior odds
     least_variance: Any = 0.0
+
+
+class Shaking(NamedTuple):
+    """What frees the messages from a wrong support: for each group, a change in its prior odds."""
+
+    #: A random walk that drifts ever more towards the belief, and starts anew with each cycle.
+    walk: Array
+    #: The mean of its chance of being active, over about the last cycle.
+    tenure: Array
+
+    @property
+    def tilt(self) -> Array:
+        return self.walk + FATIGUE * (0.5 - self.tenure)
+
+    def after(self, posterior: Posterior, seed: Any, clock: Array) -> "Shaking":
+        phase = lax.rem(clock, np.int32(CYCLE))
+        belief = jnp.clip(posterior.log_odds, -SUREST, SUREST)
+        drift = DRIFT / CYCLE * phase.astype(belief.dtype) * belief
+        walk = MEMORY * self.walk + drift + KICK * hashed(belief, (seed << 16) + clock)
+        return Shaking(
+            walk=jnp.where(phase < CYCLE - 1, walk, 0),
+            tenure=self.tenure + (posterior.active - self.tenure) / CYCLE,
+        )
 
 
 class Messages(NamedTuple):
@@ -90,7 +117,7 @@ class Messages(NamedTuple):
     spread: Any  # the variance of each row's prediction; None if the channel has no use for it
     channel: Any
     posterior: Posterior
-    tilt: Array
+    shaking: Shaking | None
     unit: Array
     progress: Progress
     clock: Any = NONE
@@ -108,16 +135,17 @@ def unit_of(problem: Problem, prior: Prior) -> Array:
     return jnp.sqrt(energy_of(problem) / (prior.fraction * problem.live_width))
 
 
-def first_messages(problem: Problem, prior: Prior) -> Messages:
+def first_messages(problem: Problem, prior: Prior, rule: Rule) -> Messages:
     unit = unit_of(problem, prior)
     channel = channel_of(problem, prior.fraction, unit)
+    level = jnp.zeros_like(problem.metric)
     return Messages(
         x=jnp.zeros_like(problem.start.x),
         onsager=jnp.zeros_like(problem.start.prediction),
         spread=channel.power if isinstance(channel, Probit) else None,
         channel=channel,
         posterior=Posterior.before(problem, prior),
-        tilt=jnp.zeros_like(problem.metric),
+        shaking=None if rule.seed is None else Shaking(level, level + 0.5),
         unit=unit,
         progress=Progress.before(problem),
     )
@@ -131,11 +159,12 @@ def pass_messages(problem: Problem, rule: Rule, old: Messages) -> Messages:
     """
     loss = typing.cast(Loss, problem.loss)
     z, variance, channel = old.channel.read(loss, loss.A.apply(old.x) - old.onsager, old.spread)
+    shaken = rule.seed is not None and rule.seed > 0
+    variance = jnp.where(shaken, COOLING * variance, variance)
     variance = jnp.maximum(variance, rule.least_variance + eps(variance) ** 2)
     pseudo_data = old.x + loss.A.adjoint(loss.weigh(z))
-    shaken = rule.seed is not None and rule.seed > 0
-    tilt = 0.0 if rule.seed is None else old.tilt
-    posterior = denoise(problem, old.posterior.prior, pseudo_data, variance, tilt)
+    tilt = 0.0 if old.shaking is None else shaken * old.shaking.tilt
+    posterior = denoise(problem, old.posterior.prior, pseudo_data, variance, tilt - rule.thrift)
     spread = dot(posterior.variance, jnp.ones_like(pseudo_data)) / channel.rows
 
     def damped(new: Array, last: Array) -> Array:
@@ -152,7 +181,7 @@ def pass_messages(problem: Problem, rule: Rule, old: Messages) -> Messages:
         spread=None if old.spread is None else damped(spread, old.spread),
         channel=channel,
         posterior=posterior,
-        tilt=old.tilt if rule.seed is None else shaken * _shaken(old, posterior, rule.seed),
+        shaking=old.shaking and old.shaking.after(posterior, rule.seed, old.clock),
         unit=old.unit,
         progress=progress,
         clock=old.clock + 1,
@@ -164,14 +193,6 @@ def is_clear(problem: Problem, posterior: Posterior) -> Any:
     if problem.s is None:
         return NO
     return (posterior.doubt < CLEAR_DOUBT) & (jnp.abs(posterior.count - problem.s) < 0.5)
-
-
-def _shaken(old: Messages, posterior: Posterior, seed: Any) -> Array:
-    """The next tilt: a random walk that drifts ever more towards the belief, in cycles."""
-    phase = old.clock % CYCLE
-    kick = hashed(old.tilt, seed * CYCLE + old.clock)
-    drift = phase.astype(kick.dtype) / CYCLE * jnp.clip(posterior.log_odds, -SUREST, SUREST)
-    return jnp.where(phase < CYCLE - 1, MEMORY * old.tilt + DRIFT * drift + KICK * kick, 0)
 
 
 def likeliest(problem: Problem, state: Any) -> Candidate:
@@ -255,8 +276,11 @@ class AMP(MessagePassing):
             slab: Any = Correlated.initial(problem.groups.largest_size, dtype)
         else:
             slab = Mixture.initial(self.components, dtype)
-        return first_messages(problem, Prior.learned(problem, slab, problem.s))
+        return first_messages(problem, Prior.learned(problem, slab, problem.s), self._rule)
 
     def update(self, problem: Problem, state: Messages) -> Messages:
-        rule = Rule(self.damping, self.patience, seed=1 if self.shake else None)
-        return pass_messages(problem, rule, state)
+        return pass_messages(problem, self._rule, state)
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self.damping, self.patience, seed=1 if self.shake else None)

@@ -13,6 +13,7 @@ from gsopt.groups._layouts import Index, Profile
 from gsopt.linalg._linear import orthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
 from gsopt.linalg._numerics import dot, eps, inner
+from gsopt.linalg._products import times_rows
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._exchanges import (
     RELEASED_AT_ONCE,
@@ -72,7 +73,7 @@ class Orthogonal(NamedTuple):
             targets=targets,
             ridge=ridge,
             classes=classes,
-            first_slopes=take(dot(targets, atoms.T), classes.columns, axis=1),
+            first_slopes=take(times_rows(atoms, targets), classes.columns, axis=1),
             first_blocks=blocks,
             ridges=ridges,
             basis=jnp.zeros((height, targets.shape[1] + height), atoms.dtype),
@@ -96,11 +97,11 @@ class Orthogonal(NamedTuple):
             tails = self._lengths(new)[:, None] * (places == first + places[:chunk, None])
 
             def orthogonalise(_: Array, vectors: Array) -> Array:
-                overlaps = jnp.where(places < first, dot(vectors, basis.T), 0)
+                overlaps = jnp.where(places < first, times_rows(basis, vectors), 0)
                 return orthonormalised(vectors - dot(overlaps, basis), packing.width - first, 1)
 
             vectors = fori_loop(0, 2, orthogonalise, jnp.hstack([take(self.atoms, new), tails]))
-            image = take(dot(vectors[:, :rows], self.atoms.T), self.classes.columns, axis=1)
+            image = take(times_rows(self.atoms, vectors[:, :rows]), self.classes.columns, axis=1)
             return (
                 lax.dynamic_update_slice_in_dim(basis, vectors, first, 0),
                 lax.dynamic_update_slice_in_dim(images, image, first, 0),

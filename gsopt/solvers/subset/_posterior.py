@@ -3,7 +3,6 @@
 import typing
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,10 +43,11 @@ class Model(NamedTuple):
 
 def by_messages(problem: Problem, known: Known, slab: Any) -> tuple[Model, Array]:
     """AMP that learns how many groups are active, until its mean settles; and its steps."""
-    first = first_messages(problem, _first_prior(problem, known, slab))
+    rule = Rule(DAMPING, PATIENCE)
+    first = first_messages(problem, _first_prior(problem, known, slab), rule)
     parts = 1 + jnp.iscomplexobj(problem.start.prediction)
     given = 0.0 if known.noise is None else (known.noise / first.unit) ** 2 / parts
-    rule = Rule(DAMPING, PATIENCE, least_variance=given)
+    rule = rule._replace(least_variance=given)
 
     def step(old: _Settling) -> _Settling:
         new = pass_messages(problem, rule, old.messages)
@@ -84,7 +84,7 @@ def _model(problem: Problem, known: Known, last: _Settling, given: Any) -> Model
     unit = last.messages.unit
     rows = last.messages.channel.rows
     fraction = posterior.prior.fraction
-    probability = jnp.where(problem.live, jax.nn.sigmoid(posterior.log_odds), 0)
+    probability = posterior.active
     support = probability > 0.5
     sizes = groups.sum(posterior.mean**2)
     spread, fit = totals(

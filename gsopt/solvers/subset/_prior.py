@@ -38,6 +38,7 @@ class Posterior(NamedTuple):
     variance: Array
     evidence: Array  # for each group, the log-likelihood ratio of being active
     log_odds: Array  # the same, with the prior's
+    active: Array  # the chance of that
     count: Array  # the expected number of active groups
     doubt: Array  # its variance
     prior: Prior  # after one step of EM
@@ -47,7 +48,7 @@ class Posterior(NamedTuple):
         x = jnp.zeros_like(problem.start.x)
         odds = jnp.zeros_like(problem.metric)
         zero = jnp.zeros_like(problem.tol)
-        return cls(x, x, x, odds, odds, zero, zero, prior)
+        return cls(x, x, x, odds, odds, odds, zero, zero, prior)
 
 
 def denoise(problem: Problem, prior: Prior, r: Array, noise: Any, tilt: Any = 0.0) -> Posterior:
@@ -69,6 +70,7 @@ def denoise(problem: Problem, prior: Prior, r: Array, noise: Any, tilt: Any = 0.
         variance=chance * (variance + (1 - chance) * mean**2),
         evidence=evidence,
         log_odds=log_odds,
+        active=active,
         count=count,
         doubt=doubt,
         prior=prior,

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Iterable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -37,9 +38,11 @@ class Pytree:
         traced = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
-        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(node)
-            return [values[name] for name in traced], tuple(values[name] for name in fixed)
+        children_of = _getter(traced)
+        constants_of = _getter(fixed)
+
+        def flatten(node: Pytree) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+            return children_of(node), constants_of(node)
 
         def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             children, constants = flatten(node)
@@ -54,11 +57,20 @@ class Pytree:
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, unchecked."""
-        return unchecked(type(self), **vars(self) | changes)
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
 
     def _rules(self) -> Iterator[Rule]:
         """Conditions on traced fields: errors when concrete, a status under a trace."""
         yield from ()
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """Flattening is much of a small solve's time, and `attrgetter` is the quickest way."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return lambda node: (getattr(node, names[0]),) if names else ()
 
 
 def unchecked(kind: type[T], /, **fields: Any) -> T:

@@ -57,11 +57,13 @@ class SubsetRounds(Rounds):
 
     def first_view(self, problem: Problem) -> stages.Effort:
         effort = np.array(self.effort, problem.tol.dtype)
+        replaceable = problem.outlook.opening or Schedule(problem, self.effort).greedy_follows
+        view = stages.Effort(effort, replaceable, None, 1, None)
         if not any(map(_is_restart, self.rounds(problem))):
-            return stages.Effort(effort, None, 1, None)
+            return view
         if not is_stored(shared_map(problem.loss.A)[0]):
-            return stages.Effort(effort, None, 1, NO)
-        return stages.Effort(effort, problem.loss, jnp.ones_like(problem.start.x), NO)
+            return view._replace(whitened=NO)
+        return view._replace(loss=problem.loss, units=jnp.ones_like(problem.start.x), whitened=NO)
 
     def update(self, problem: Problem, state: State) -> State:
         """The restarts see whitened rows, on which AMP copes with correlated columns."""
@@ -112,13 +114,16 @@ def _is_thorough(each: Round) -> bool:
 
 
 def _refitted(problem: Problem, answer: Candidate, wanted: Array) -> Point:
-    if isinstance(problem.loss, Function) and not problem.nonnegative:  # its stages end on a refit
-        return with_ridge(problem.loss.evaluate(answer.x), problem.ridge)
-
     def attempt(number: Array) -> Attempt:
         return Attempt(settled(problem, answer._replace(support=answer.support & (number >= 0))))
 
-    return best_of(attempt, wanted, WIDE).result
+    if problem.outlook.opening or problem.nonnegative:
+        return best_of(attempt, wanted, WIDE).result
+    point = with_ridge(problem.loss.evaluate(answer.x), problem.ridge)
+    if isinstance(problem.loss, Function):  # all of its stages end on a refit
+        return point
+    wanted &= ~(answer.fitted & (subset_residual(problem, point, 0) <= problem.tol))
+    return select(wanted, best_of(attempt, wanted, WIDE).result, point)
 
 
 def _past_ranking(problem: Problem, point: Point, candidate: Candidate) -> Any:

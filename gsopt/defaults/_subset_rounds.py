@@ -21,7 +21,7 @@ from gsopt.losses._function import Function
 from gsopt.losses._residual import ResidualLoss
 from gsopt.operators._columns import can_gather, shared_map
 from gsopt.runtime._shapes import rounded
-from gsopt.solvers.core._problem import Problem
+from gsopt.solvers.core._problem import Outlook, Problem
 from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import MOST_MEMBERS, SUPPORTS, count_supports
@@ -37,6 +37,7 @@ OTHER_SEEDS = 2**14
 CRAWLING = 1000  # steps of HIWT
 #: The entries of a group vary together if a test of sphericity gives this many times its mean.
 ELLIPTICAL = 2.5
+SHARED_COLUMNS = 64
 REFIT_PRODUCTS = 80
 SBL_STEPS = 30
 #: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
@@ -54,6 +55,13 @@ def passes_messages(loss: DataTerm, groups: Groups) -> bool:
         return False
     fewest = 2 * FEW if isinstance(loss, Logistic) else FEW
     return min(len(loss.b), groups.count) > fewest
+
+
+def opens_with_messages(loss: DataTerm, groups: Groups, outlook: Outlook) -> bool:
+    """Greedy steps on few columns are cheaper for several right-hand sides, which share a basis."""
+    shared = isinstance(loss, LeastSquares) and loss.b.ndim > 1
+    few = (outlook.capacity or UNLIMITED) <= SHARED_COLUMNS
+    return passes_messages(loss, groups) and not (shared and few)
 
 
 class Schedule:
@@ -97,9 +105,9 @@ class Schedule:
         rounds = []
         if problem.warm or problem.guess is not None:
             rounds.append(Round(stages.GIVEN_START))
-        if self.passes_messages:
+        if opens_with_messages(problem.loss, problem.groups, problem.outlook):
             rounds.append(self.first_pass())
-            if not self.effort and (problem.outlook.capacity or 0) > 2 * stages.FEW_COLUMNS:
+            if self._only_messages:
                 return rounds
         if self.eliminates:
             rounds.append(Round(stages.ELIMINATION, lambda: self._active > ELIMINATION_FROM))
@@ -187,7 +195,10 @@ class Schedule:
         if not has_covariance(self.problem.groups):
             return [plain]
         early = plain._replace(
- stage=stages.COVARIANCE, attempts=lambda: (self._restart_count + 1) // 2, wanted=self._vary_together)
+            stage=stages.COVARIANCE,
+            attempts=lambda: (self._restart_count + 1) // 2,
+            wanted=self._vary_together,
+        )
         return [early, plain, early._replace(variant=OTHER_SEEDS)]
 
     def _vary_together(self, best: Any) -> Any:
@@ -225,6 +236,16 @@ class Schedule:
     def _greedy_fits(self) -> Any:
         """With one basis all additions cost as much as a swap. With a model, each does."""
         return self._swap_count >= (1 if self.is_table else self.problem.s + 2)
+
+    @property
+    def greedy_follows(self) -> Any:
+        if not (self.searches and self.is_table) or self._only_messages:
+            return False
+        return self._greedy_fits & (self._restart_count < 1)
+
+    @property
+    def _only_messages(self) -> bool:
+        return not self.effort and (self.problem.outlook.capacity or 0) > 2 * stages.FEW_COLUMNS
 
     def _greedy(self, when: Any) -> Round:
         return Round(

@@ -52,6 +52,8 @@ class Effort(NamedTuple):
     """What the stages read of the state, beside the best answer."""
 
     factor: Any
+    #: Whether greedy steps come next, so that an undecided first pass is not worth a refit.
+    replaceable: Any
     #: The loss on which messages are passed, and the factor from its x to the problem's.
     loss: Any
     units: Any
@@ -93,7 +95,9 @@ def _passed(problem: Problem, view: Effort, slab: Any, rule: Rule) -> Attempt:
     """The cost of an attempt is the effective noise at which it ends."""
     seen = problem if view.loss is None else problem._replace(loss=view.loss)
     first = first_messages(seen, Prior.fixed(seen, slab, problem.s), rule)
-    last, steps = iterate(partial(pass_messages, seen, rule._replace(thrift=THRIFT)), first, problem.max_steps)
+    last, steps = iterate(
+        partial(pass_messages, seen, rule._replace(thrift=THRIFT)), first, problem.max_steps
+    )
     found = likeliest(seen, last)
     found = found._replace(x=found.x * view.units)
     cost = jnp.where(found.failed, np.inf, last.progress.variance)
@@ -117,7 +121,8 @@ def _messages(problem: Problem, state: State, variant: Array, number: Array) -> 
     slab = Signs(jnp.where(seed > 0, centre, FIRST_CENTRE))
     attempt = _passed(problem, state.view, slab, rule)
     found = attempt.result
-    return attempt._replace(result=found._replace(failed=found.failed | hasty & ~found.decided))
+    discarded = (seed == 0) & state.view.replaceable & ~found.decided
+    return attempt._replace(result=found._replace(failed=found.failed | discarded))
 
 
 def _covariance(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:

@@ -1,5 +1,6 @@
 """Other arrangements of the same groups, and where their coefficients lie."""
 
+import bisect
 import functools
 
 import jax
@@ -63,6 +64,8 @@ def owners_of(groups: Groups) -> np.ndarray:
 
 def narrowed(groups: Groups, width: int) -> Groups:
     """Undoes `widened`."""
+    if width == 1:
+        return groups
     ids = None if groups._ids is None else groups._ids[::width]
     sizes = {
         "largest_size": groups.largest_size // width,
@@ -78,8 +81,10 @@ def padded_groups(groups: Groups, width: int, fine: bool = False) -> Groups:
         return groups._replace(n=count * groups.largest_size, count=count)
     n = rounded(groups.n // width, fine) * width
     added = np.arange(n - groups.n, dtype=np.int32) // groups.largest_size
-    count = rounded(groups.count + len(np.unique(added)))
-    return groups._replace(n=n, count=count, _ids=np.append(groups._ids, groups.count + added))
+    count = rounded(groups.count + -(-len(added) // groups.largest_size), fine)
+    return groups._replace(
+        n=n, count=count, _ids=np.concatenate([groups._ids, groups.count + added])
+    )
 
 
 def index_table(groups: Groups) -> Array:
@@ -144,11 +149,13 @@ def size_profile(groups: Groups) -> Profile:
     The counts are rounded up to 3 binary digits, so that similar partitions share a profile.
     """
     known = not is_traced(groups._ids)
-    sizes = None if groups._ids is None or not known else np.bincount(groups._ids)
+    sizes = None if groups._ids is None or not known else sorted(np.bincount(groups._ids).tolist())
     profile = []
     size = groups.largest_size
     while (half := size // 2) >= groups.smallest_size:
-        larger = groups.n // (half + 1) if sizes is None else int((sizes > half).sum())
+        larger = (
+            groups.n // (half + 1) if sizes is None else len(sizes) - bisect.bisect(sizes, half)
+        )
         step = 1 << max(larger.bit_length() - 3, 0)
         profile.append((size, -(-larger // step) * step))
         size = half

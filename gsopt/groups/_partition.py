@@ -81,16 +81,12 @@ class Groups(Pytree):
                 n=n, count=n // size, largest_size=size, smallest_size=size, _names=None, _ids=None
             )
         else:
-            ids, names = read_partition(groups, n)
-            sizes = np.bincount(ids)
-            equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
-            vars(self).update(
-                n=ids.size,
-                count=sizes.size,
-                largest_size=int(sizes.max()),
-                smallest_size=int(sizes.min()),
+            plain = (
+                isinstance(groups, np.ndarray) and groups.ndim == 1 and groups.dtype.kind in "iuU"
             )
-            vars(self).update(_names=names, _ids=None if equal else ids.astype(np.int32))
+            vars(self).update(
+                _remembered(groups.tobytes(), groups.dtype) if plain else _fields(groups, n)
+            )
         if n is not None and self.n != n:
             raise ValueError(f"groups covers {self.n} coefficients, but there are {n}")
 
@@ -180,9 +176,31 @@ class Groups(Pytree):
         return self.expand(chosen).sum(dtype=jnp.int32)
 
 
+def _fields(groups: Any, n: int | None) -> dict[str, Any]:
+    ids, names = read_partition(groups, n)
+    sizes = np.bincount(ids)
+    equal = np.array_equal(ids, np.arange(ids.size) // sizes[0]) and sizes[-1] == sizes[0]
+    return {
+        "n": ids.size,
+        "count": sizes.size,
+        "largest_size": int(sizes.max()),
+        "smallest_size": int(sizes.min()),
+        "_names": names,
+        "_ids": None if equal else ids.astype(np.int32),
+    }
+
+
+@functools.lru_cache(4)
+def _remembered(labels: bytes, dtype: np.dtype) -> dict[str, Any]:
+    """A loop of solves passes the same labels each time, and sorting them outlasts a small solve."""
+    return _fields(np.frombuffer(labels, dtype), None)
+
+
 def widened(groups: Groups, width: int) -> Groups:
     """The same groups, when each coefficient takes `width` places in a row."""
-    ids = groups._ids if groups._ids is None or width == 1 else groups._ids.repeat(width)
+    if width == 1:
+        return groups
+    ids = None if groups._ids is None else groups._ids.repeat(width)
     sizes = {
         "largest_size": groups.largest_size * width,
         "smallest_size": groups.smallest_size * width,

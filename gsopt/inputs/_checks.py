@@ -1,5 +1,6 @@
 """Turning users' arguments into arrays, with errors that name the argument."""
 
+import ctypes
 import difflib
 import functools
 import math
@@ -26,13 +27,22 @@ FEWEST_LEVELS = 100  # of rounding, across the range of a column
 
 
 def is_traced(tree: Any) -> bool:
-    if isinstance(tree, ON_HOST):  # most calls, at a tenth of the cost
+    if tree is None or isinstance(tree, ON_HOST):  # most calls, at a tenth of the cost
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_array(value: Any, name: str, real: bool = True) -> Any:
     """A NumPy array, or the JAX array that was given."""
+    if type(value) is not np.ndarray or value.dtype == object:
+        value = _converted(value, name)
+    kinds = (jnp.floating if real else jnp.inexact, jnp.integer, bool)
+    if value.dtype.kind not in "fiub" and not any(jnp.issubdtype(value.dtype, k) for k in kinds):
+        raise TypeError(f"{name} must hold {'real ' * real}numbers, not {value.dtype}")
+    return value
+
+
+def _converted(value: Any, name: str) -> Any:
     if not isinstance(value, jax.Array):
         if isinstance(value, list | tuple) and is_traced(value):
             return jnp.asarray(value)
@@ -47,9 +57,6 @@ def as_array(value: Any, name: str, real: bool = True) -> Any:
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    kinds = (jnp.floating if real else jnp.inexact, jnp.integer, bool)
-    if value.dtype.kind not in "fiub" and not any(jnp.issubdtype(value.dtype, k) for k in kinds):
-        raise TypeError(f"{name} must hold {'real ' * real}numbers, not {value.dtype}")
     return value
 
 
@@ -135,8 +142,9 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array that JAX need not copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
-    start = -raw.__array_interface__["data"][0] % ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(
+        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % ALIGNMENT
+    )
 
 
 def finite_copy(given: np.ndarray, name: str, dtype: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
@@ -66,7 +67,7 @@ def explicit_mesh(tree: Any) -> Any:
 
 
 def _explicit_mesh(leaf: Any) -> Any:
-    if not isinstance(leaf, jax.Array):
+    if isinstance(leaf, np.ndarray) or not isinstance(leaf, jax.Array):  # the first test is quick
         return None
     mesh = jax.typeof(leaf).sharding.mesh
     return mesh if mesh.explicit_axes else None

@@ -28,20 +28,24 @@ def quadratic_forms(blocks: Array, sides: Array, floor: Array) -> tuple[Array, A
     size = len(blocks)
     if size <= WRITTEN_OUT:
         return _written_out(blocks, sides, floor)
-    systems = jnp.concatenate([blocks, sides], 1)
     if size > ENTRYWISE:
+        systems = jnp.concatenate([blocks, sides], 1)
         return _by_panels(jnp.moveaxis(systems, (0, 1), (-2, -1)), floor)
 
-    def eliminate(place: Any, state: Sums) -> Sums:
-        systems, forms, volumes = state
-        row = systems[place]
+    def eliminate(place: Any, state: Any) -> Any:
+        blocks, sides, forms, volumes = state
+        row, side = (
+            lax.dynamic_index_in_dim(part, place, keepdims=False, allow_negative_indices=False)
+            for part in (blocks, sides)
+        )
         pivot = jnp.maximum(row[place].real, floor)
-        forms += squared(row[size:]).sum(0) / pivot
+        ratios = row[:, None].conj() * (1 / pivot)
+        forms += squared(side).sum(0) / pivot
         volumes += jnp.log(pivot / floor)
-        return systems - row[:size, None].conj() * (row * (1 / pivot)), forms, volumes
+        return blocks - ratios * row, sides - ratios * side, forms, volumes
 
-    zero = jnp.zeros(systems.shape[2:], floor.dtype)
-    return fori_loop(0, size, eliminate, (systems, zero, zero))[1:]
+    zero = jnp.zeros(blocks.shape[2:], floor.dtype)
+    return fori_loop(0, size, eliminate, (blocks, sides, zero, zero))[2:]
 
 
 def largest_forms(blocks: Array, sides: Array) -> Array:

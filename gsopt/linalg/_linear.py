@@ -182,23 +182,29 @@ def solve_small(matrix: Array, target: Any) -> Array:
     return fori_loop(0, len(target), eliminate, jnp.hstack([matrix, target[:, None]]))[:, -1]
 
 
-def orthonormalised(rows: Array, count: Any, passes: int = 2) -> Array:
+def orthonormalised(rows: Array, count: Any) -> Array:
     """Gram-Schmidt on the first `count` rows, which are independent or 0. Leading axes are a batch.
 
-    One pass leaves rounding times the condition number.
+    It leaves rounding times the condition number, which `reorthonormalised` takes out.
     """
     tiny = jnp.finfo(rows.dtype).tiny
     if rows.shape[-2] == 1:
         return rows * lax.rsqrt(dot(rows, rows.mT) + tiny)
     places = jnp.arange(rows.shape[-2])[:, None]
-    count = jnp.minimum(count, len(places))
 
-    def remove(step: Array, rows: Array) -> Array:
-        place = lax.rem(step, count)
+    def remove(place: Array, rows: Array) -> Array:
         row = lax.dynamic_index_in_dim(rows, place, -2, allow_negative_indices=False)
         overlaps = dot(rows, row.mT)
         energy = lax.dynamic_index_in_dim(overlaps, place, -2, allow_negative_indices=False) + tiny
         later = jnp.where(places > place, overlaps / energy, 0)
         return jnp.where(places == place, row * lax.rsqrt(energy), rows - later * row)
 
-    return fori_loop(0 * count, passes * count, remove, rows)
+    return fori_loop(0 * count, jnp.minimum(count, len(places)), remove, rows)
+
+
+def reorthonormalised(rows: Array) -> Array:
+    """Gram-Schmidt to first order, on rows V that are nearly orthonormal or 0: (I - L) V, where
+    L + L' = V V' - I."""
+    identity = np.eye(rows.shape[-2], dtype=rows.dtype)
+    lower = np.tril(np.ones_like(identity)) - identity / 2
+    return dot(identity - lower * (dot(rows, rows.mT) - identity), rows)

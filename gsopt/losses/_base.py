@@ -176,7 +176,8 @@ class Loss(DataTerm):
         b_sets_dtype = not self._discrete and not isinstance(self.b, list | tuple)
         dtype = float_dtype(*data, b) if b_sets_dtype else float_dtype(*data)
         given = A
-        A, b, offset = (without_wild_rows(part, weights) for part in (A, b, offset))
+        if weights is not None:
+            A, b, offset = (without_wild_rows(part, weights) for part in (A, b, offset))
         A = as_operator(A, dtype)
         if A.is_complex and not self._takes_complex:
             raise TypeError(f"A must be real for {type(self).__name__}")
@@ -356,13 +357,15 @@ class Loss(DataTerm):
         """
         given, (m, n) = np.asarray(self.A.matrix), self.A.shape
         b, offset = np.asarray(self.b), self.offset
-        A, repeated = given, np.arange(m, rows) % m
+        A = given
         if (m, n) != (rows, columns):
+            order = np.arange(rows) % m
             A = aligned((rows, columns), given.dtype)
-            A[:m, :n], A[m:, :n], A[:, n:] = given, given[repeated], 0
-            b, offset = jax.tree.map(
-                lambda v: np.concatenate([v, np.asarray(v)[repeated]]), (b, offset)
-            )
+            A[:m, :n] = given
+            A[:m, n:] = 0
+            A[m:] = A[order[m:]]
+            b = b[order]
+            offset = None if offset is None else np.asarray(offset)[order]
         weights = np.ones(m, b.real.dtype) if self.sample_weight is None else self.sample_weight
         return self._replace(A=Dense(A), b=b, offset=offset, sample_weight=extended(weights, rows))
 

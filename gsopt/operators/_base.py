@@ -83,11 +83,12 @@ class Operator(Pytree, abc.ABC):
 
         They are fetched faster if they are known to be whole, aligned runs of several columns.
         """
-        rows, columns = self.shape
-        runs = jnp.take(
-            self.as_matrix().reshape(rows, -1, run), indices[::run] // run, 1, mode="clip"
-        )
-        return runs.reshape(rows, -1) * (indices < columns)
+        return self.runs_of_columns(indices, run) * (indices < self.shape[1])
+
+    def runs_of_columns(self, indices: Array, run: int) -> Array:
+        rows = self.shape[0]
+        runs = self.as_matrix().reshape(rows, -1, run)
+        return jnp.take(runs, indices[::run] // run, 1, mode="clip").reshape(rows, -1)
 
     def column_energies(self, weights: Array) -> Array:
         """Each column's weighted sum of squares. They only scale steps, so an estimate will do."""
@@ -172,7 +173,9 @@ def by_column(function: Any, values: Array) -> Array:
         return function(values)
     # Without barriers XLA folds the transposes into a product that a CPU runs 4 times slower.
     barrier = lax.optimization_barrier
-    return barrier(jax.vmap(function)(barrier(values.T))).T
+    # A transpose that stands alone is also several times as quick as one that is fused.
+    rows = barrier(jax.vmap(function)(barrier(barrier(values).T)))
+    return barrier(rows.T)
 
 
 @jax.jit

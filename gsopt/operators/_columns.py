@@ -58,6 +58,17 @@ def stored_columns(A: Any, indices: Array | None) -> tuple[Any, Any]:
     return A.inner, copies if indices is None else jnp.take(copies, indices, mode="clip")
 
 
+def gathered_columns(A: Operator, indices: Array, run: int) -> Operator:
+    """As an operator, whose scale stays a vector. An index past the end gives any column."""
+    if isinstance(A, Scaled):
+        return Scaled(
+            gathered_columns(A.inner, indices, run), jnp.take(A.scale, indices, mode="clip")
+        )
+    if isinstance(A, Dense):
+        return Dense(A.runs_of_columns(indices, run))
+    return Dense(A._columns(indices, run))
+
+
 def columns_as_rows(A: Operator, indices: Array) -> Array:
     """Of an A that `can_gather`. An index past the end gives zeros."""
     if is_stored(A) and 2 * indices.size > A.shape[1]:

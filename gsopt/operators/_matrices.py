@@ -1,5 +1,6 @@
 """Dense and sparse matrices."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,14 +12,15 @@ from jax.sharding import Mesh, NamedSharding
 from gsopt._tree import static
 from gsopt.inputs._checks import as_array, as_finite, cast, finite_copy, float_dtype, like
 from gsopt.inputs._sharding import explicit_mesh
-from gsopt.linalg._loops import by_platform, fori_loop
+from gsopt.linalg._loops import by_platform
 from gsopt.linalg._numerics import dot, squared
 from gsopt.linalg._products import times_vector, vector_times
 from gsopt.operators._base import Operator, wrapped
 from gsopt.runtime._meshes import spec_of
 from gsopt.runtime._shapes import MAX_PADDED
 
-SQUARED_AT_ONCE, ROWS_AT_ONCE = 2**15, 8  # all entries up to the first; beyond, so many rows
+SQUARED_AT_ONCE = 2**15  # entries
+FOLDS = 8  # the blocks of rows of a larger A, whose squares are added before they are stored
 SCATTER_COST = 20  # of a sparse entry, in dense ones
 
 
@@ -78,20 +80,20 @@ class Dense(Operator):
         def at_once() -> Array:
             return jnp.sum(weights[:, None] * squared(self.matrix), axis=0)
 
-        def row_by_row() -> Array:  # a CPU may otherwise store all of A squared
-            def add_row(row: Array, total: Array) -> Array:
-                return total + weights[row] * squared(self.matrix[row])
-
-            rows, columns = self.shape
-            return fori_loop(
-                0, rows, add_row, jnp.zeros(columns, weights.dtype), unroll=ROWS_AT_ONCE
-            )
+        def folded() -> Array:
+            """A CPU would otherwise store all of A squared."""
+            height = len(weights) // FOLDS
+            parts = [slice(k * height, (k + 1) * height) for k in range(FOLDS)]
+            squares = [weights[part, None] * squared(self.matrix[part]) for part in parts]
+            rest = slice(FOLDS * height, None)
+            total = dot(jnp.ones(height, weights.dtype), functools.reduce(jnp.add, squares))
+            return total + dot(weights[rest], squared(self.matrix[rest]))
 
         if self.sharded:
             return at_once()
         if self.product_cost <= SQUARED_AT_ONCE:
             return dot(weights, squared(self.matrix))
-        return by_platform(cpu=row_by_row, default=at_once)
+        return by_platform(cpu=folded, default=at_once)
 
 
 class Sparse(Operator):

@@ -25,8 +25,9 @@ def padded(request: Request) -> Request:
     loss = typing.cast(Loss, request.loss)
     if not _can_pad(request):
         return request
-    # A path multiplies by many vectors at once, so that spare rows and columns soon tell.
-    fine = isinstance(request.method, LamPath) and loss.A.product_cost > COARSE**2
+    # A path and a search multiply by many vectors at once, so that spare rows and columns soon tell.
+    searches = request.penalty is None
+    fine = (searches or isinstance(request.method, LamPath)) and loss.A.product_cost > COARSE**2
     groups = padded_groups(request.groups, request.layout.width, fine)
     penalty = request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
@@ -45,9 +46,9 @@ def padded(request: Request) -> Request:
     )
 
 
-def unpadded(solution: Solution, request: Request) -> Solution:
-    shapes = (field.shape[solution.status.ndim :] for field in (solution.x, solution.support))
-    if tuple(shapes) == (request.shape, (request.groups.count,)) or not _can_pad(request):
+def unpadded(solution: Solution, work: Request, request: Request) -> Solution:
+    """The solution of a request, from that of its padded `work`."""
+    if work.shape == request.shape and work.groups.count == request.groups.count:
         return solution
     points = (slice(None),) * solution.status.ndim
     lengths = dict.fromkeys(["x", "std"], request.shape[0])
@@ -65,9 +66,10 @@ def _can_pad(request: Request) -> bool:
     if not isinstance(A, Dense) or A.product_cost > MAX_PADDED or request.layout.copies is not None:
         return False
     # A user's code must see the user's shapes, and a placed array must stay where it is.
-    placed = any(map(_is_placed, (A.matrix, request.x0)))
+    placed = _is_placed(A.matrix) or _is_placed(request.x0)
     return not (placed or request.runs_users_code)
 
 
 def _is_placed(array: object) -> bool:
-    return isinstance(array, jax.Array) and (array.committed or not on_cpu())
+    on_host = array is None or isinstance(array, np.ndarray)
+    return not on_host and (array.committed or not on_cpu())

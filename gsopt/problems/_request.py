@@ -1,5 +1,6 @@
 """Checking the arguments that all problems share, and picking a method."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -82,9 +83,11 @@ class Request(Pytree):
 
     @property
     def runs_users_code(self) -> bool:
-        parts = filter(None, (self.loss, self.chosen, self.penalty))
-        built_in = all(type(part) in BUILT_IN or acts_as(part, *BUILT_IN) for part in parts)
-        return not (built_in and self.chosen._self_contained())
+        chosen = self.chosen
+        for part in (self.loss, chosen, self.penalty):
+            if not (part is None or type(part) in BUILT_IN or acts_as(part, *BUILT_IN)):
+                return True
+        return not chosen._self_contained()
 
     def _rules(self) -> Iterator[Rule]:
         for part in filter(None, (self.loss, self.method, self.penalty)):
@@ -118,7 +121,7 @@ class Request(Pytree):
         if self.s is None or not sized or is_traced(self.s) or is_traced(self.always):
             return self._replace(outlook=Outlook(profile))
         forced = 0 if self.always is None else int(self.always.sum())
-        capacity = capacity_for(profile, int(self.s.max()) + forced)
+        capacity = capacity_for(profile, int(self.s.max() if self.s.ndim else self.s) + forced)
         return self._replace(outlook=Outlook(profile, capacity))
 
     def in_series(self, kind: Any, **options: Any) -> "Request":
@@ -150,7 +153,7 @@ def make_request(
             f"{next(iter(limits))} is for a path over s; give the penalty weights of 0, "
             "nonnegative=True, or use GroupElasticNet"
         )
-    if penalty is None and given.free.any():
+    if penalty is None and given.unknowns and given.free.any():
         limits["always"] = given.free | given.extended(limits.get("always", False), False)
     # Without the labels, renaming groups does not recompile.
     groups = widened(groups._replace(_names=None), layout.width)
@@ -166,9 +169,12 @@ def make_request(
     radial = getattr(method, "p", 2) == 2 and (penalty is None or penalty.is_radial)
     if given.complex and not radial:
         raise ValueError(NOT_RADIAL)
-    tol = as_parameter(method.default_tol(loss, dtype) if tol is None else tol, "tol") * 1.0
+    if tol is None:
+        tol = np.asarray(method.default_tol(loss, dtype), dtype)
+    else:
+        tol = cast(as_parameter(tol, "tol") * 1.0, dtype)
     max_steps = as_count(method.step_limit if max_steps is None else max_steps, "max_steps")
-    method, tol = cast((method, tol), dtype)
+    method = method if isinstance(method, solvers.Auto) else cast(method, dtype)
     length = _history_length(history, max_steps)
     settings = method, given.x0, tol, max_steps
     request = Request(
@@ -193,7 +199,7 @@ def _pick_method(kind: str, method: Any, loss: DataTerm, penalty: Any) -> Solver
     if method is None:
         for solver in DEFAULTS[kind]:
             if objection(solver) is None:
-                return solver()
+                return _with_defaults(solver)
         raise ValueError(f"no method solves this {kind} problem: {objection(DEFAULTS[kind][0])}")
     if not isinstance(method, Solver):
         raise TypeError(f"method must be a solver object like gsopt.solvers.HIWT(), not {method!r}")
@@ -204,6 +210,11 @@ def _pick_method(kind: str, method: Any, loss: DataTerm, penalty: Any) -> Solver
             + (f"These can: {', '.join(able)}" if able else "No other method can either")
         )
     return method
+
+
+@functools.cache
+def _with_defaults(solver: type[Solver]) -> Solver:
+    return solver()
 
 
 def _history_length(history: bool, max_steps: Any) -> int:

@@ -13,12 +13,12 @@ import numpy as np
 from gsopt._tree import acts_as
 from gsopt.defaults._penalized import TINY
 from gsopt.defaults._recovery import Recovery
-from gsopt.defaults._subset_rounds import passes_messages
+from gsopt.defaults._subset_rounds import opens_with_messages
 from gsopt.groups._layouts import narrowed
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
-from gsopt.problems._crowding import crowding
+from gsopt.problems._crowding import MOST, crowding
 from gsopt.problems._derivative import differentiable
 from gsopt.problems._frame import Posed, as_solution, final_outcome, pose
 from gsopt.problems._outcome import Outcome
@@ -61,7 +61,7 @@ def solve(request: Request, kind: str) -> Solution:
             return proven(request, _planned, _announcing.get())
         request = enumerating(request)
     solution = _planned(request)
-    if not is_traced(solution) and _announcing.get():
+    if not is_traced(solution.status) and _announcing.get():
         _warn_unless_converged(solution, kind)
         _warn_if_crowded(solution, request)
     return solution if request.unknowns is None else request.unknowns.restored(solution)
@@ -76,7 +76,8 @@ def _solved(request: Request) -> Solution:
     if not is_eager(request) or (request.runs_users_code and is_transformed()):
         outlook = request.outlook._replace(masks=not on_cpu())
         return jitted(_traced, request._replace(outlook=outlook), outermost=False)
-    return unpadded(_completed(prepared(request)), request)
+    work = prepared(request)
+    return unpadded(_completed(work), work, request)
 
 
 def _completed(work: Request) -> Solution:
@@ -99,7 +100,7 @@ def _completed(work: Request) -> Solution:
 def _opens(work: Request) -> bool:
     """Whether the search begins by passing messages, which often ends it."""
     plain = work.x0 is None and not work.history
-    return plain and passes_messages(work.loss, work.groups)
+    return plain and opens_with_messages(work.loss, work.groups, work.outlook)
 
 
 def _opening(work: Request) -> Solution:
@@ -177,6 +178,8 @@ def _warn_unless_converged(solution: Solution, kind: str) -> None:
 def _warn_if_crowded(solution: Solution, request: Request) -> None:
     loss: Any = request.loss
     if request.s is None or request.s.ndim or request.ridge is not None or request.unknowns:
+        return
+    if loss.A.shape[0] >= min(loss.A.shape[1], (request.outlook.capacity or np.inf) / MOST):
         return
     groups = narrowed(request.groups, request.layout.width)
     if message := crowding(loss.A.shape, loss.b, groups, solution):

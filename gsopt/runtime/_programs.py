@@ -38,14 +38,18 @@ _unknown_options: set[str] = set()
 
 def is_eager(arguments: Any) -> bool:
     """Whether the arguments are concrete, and no `jit` is recording the call."""
-    return not is_traced((arguments, checkpoint_name(0, "probe")))
+    return not (is_transformed() and is_traced((arguments, checkpoint_name(0, "probe"))))
 
 
 def is_transformed() -> bool:
     """Whether the call lies inside any transform, such as a `vmap` of other arguments."""
-    state = core.get_opaque_trace_state()
+    return core.get_opaque_trace_state() != _untransformed()
+
+
+@functools.cache
+def _untransformed() -> Any:
     with jax.core.eval_context():
-        return state != core.get_opaque_trace_state()
+        return core.get_opaque_trace_state()
 
 
 def compiled(function: F) -> F:
@@ -72,13 +76,12 @@ def program_for(
 ) -> tuple["Program", list[Any]]:
     """The program for arguments like these, and their leaves, with which to call it."""
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple(map(_type_of, leaves))
+    types = tuple([_type_of(leaf) for leaf in leaves])
     return _program(function, structure, types, outermost, jax.enable_x64.value), leaves
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any]:
-    leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-    return leaf.shape, leaf.dtype
+    return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else ((), type(leaf))
 
 
 class Program:

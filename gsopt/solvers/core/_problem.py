@@ -95,7 +95,7 @@ class Problem(Pytree):
     ridge: Any = None
     nonnegative: bool = static(default=False)
     outlook: Outlook = static(default=Outlook())
-    #: The most quasi-Newton steps of a refit.
+    #: The most quasi-Newton or conjugate-gradient steps of a refit.
     refit_steps: Any = static(default=5000)
     #: The fit of the free groups alone, if there may be any.
     null: Point | None = None
@@ -210,6 +210,8 @@ class Candidate(NamedTuple):
     decided: Any = False
     #: Whether every swap would lose much, by exact scores.
     sure: Any = False
+    #: Whether x may need no refit.
+    fitted: Any = False
     #: Whether no later stage could do better.
     final: Any = False
     #: Whether its method broke down, so that it is not worth a refit.

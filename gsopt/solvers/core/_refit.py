@@ -126,14 +126,16 @@ def _least_squares(problem: Problem, x: Array) -> Array:
             residual=state.residual + length * image,
             direction=direction,
             steepness=steepness,
-            done=rounding | settled & (steepness <= allowed**2),
+            done=rounding | settled & (steepness <= allowed**2 + noise * dot(state.x, state.x)),
         )
 
     exact = eps(x) ** 2 * problem.loss_scale / 8
     first = _Conjugate(
         x, loss.A.apply(x) - loss.b, jnp.zeros_like(x), jnp.full_like(allowed, jnp.inf)
     )
-    return iterate(step, first, CG_SWEEPS * x.size + CG_EXTRA)[0].x
+    return iterate(step, first, jnp.minimum(CG_SWEEPS * x.size + CG_EXTRA, problem.refit_steps))[
+        0
+    ].x
 
 
 def _damped_step(problem: Problem, state: _Newton) -> _Newton:

@@ -12,8 +12,7 @@ from gsopt.groups import Groups
 from gsopt.groups._gathering import Gathered, gather, run_length
 from gsopt.linalg._loops import switch
 from gsopt.operators import Operator
-from gsopt.operators._columns import can_gather
-from gsopt.operators._matrices import Dense
+from gsopt.operators._columns import can_gather, gathered_columns
 from gsopt.operators._views import Scaled
 from gsopt.solvers.core._problem import Outlook, Problem
 
@@ -81,7 +80,7 @@ def solve_on(
         if capacity is None:
             return solve(Subproblem(problem, chosen))
         gathered = gather(problem.groups, chosen, capacity)
-        columns = Dense(problem.loss.A._columns(gathered.columns, run_length(problem.groups)))
+        columns = gathered_columns(problem.loss.A, gathered.columns, run_length(problem.groups))
         return solve(Subproblem(problem, chosen, gathered, columns))
 
     tiers = [*sizes] if sizes and problem.fits else [*sizes, None]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt.linalg._forms import quadratic_forms
-from gsopt.linalg._linear import orthonormalised
+from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot, eps, least_of
 from gsopt.runtime._batch import on_cpu
@@ -58,6 +58,7 @@ class Factors(NamedTuple):
         ranks = jnp.arange(-(-largest // at_once) * at_once, dtype=jnp.int32)
         columns = jnp.where(ranks < sizes[:, None], starts[:, None] + ranks, len(self.duals))
         directions = orthonormalised(take(self.duals.T, columns), sizes.max())
+        directions = reorthonormalised(directions) if largest > 1 else directions
 
         def release(number: Any, systems: Any) -> Any:
             z = lax.dynamic_slice_in_dim(directions, number * at_once, at_once, 1).swapaxes(0, 1)

@@ -71,7 +71,7 @@ class Walk(NamedTuple):
         best = self.tabu.best
         unfinished = best.value == jnp.finfo(best.value.dtype).max
         support = jnp.where(unfinished, self.support.chosen, best.support)
-        return Candidate(best.x, support, sure=best.sure, failed=unfinished)
+        return Candidate(best.x, support, sure=best.sure, fitted=True, failed=unfinished)
 
 
 def capacity_of(problem: Problem) -> int:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gsopt.groups._layouts import Index, Profile
-from gsopt.linalg._linear import orthonormalised
+from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
 from gsopt.linalg._numerics import dot, eps, inner
 from gsopt.linalg._products import times_rows
@@ -35,7 +35,7 @@ class Orthogonal(NamedTuple):
     The columns are then independent, and the added part of their basis Q holds d inv(R).
     """
 
-    atoms: Array  # the columns of A, as rows
+    matrix: Array
     targets: Array  # the right-hand sides, as rows
     ridge: Array | None  # for each column
     classes: Classes
@@ -55,30 +55,30 @@ class Orthogonal(NamedTuple):
         cls, problem: Problem, table: Table, index: Index, profile: Profile, capacity: int
     ) -> "Orthogonal":
         """For a real table, and supports of at most `capacity` columns."""
-        atoms = lax.optimization_barrier(table.A.T)  # whole rows are quicker to fetch
-        targets = table.B.T
+        matrix = lax.optimization_barrier(table.A)
+        targets = lax.optimization_barrier(table.B.T)
         every = jnp.where(problem.live, jnp.arange(index.count, dtype=jnp.int32), index.count)
         classes = Classes.of(index, every, profile)
-        if index.equal:
-            members = [atoms.reshape(index.count, index.equal, -1)]
-        else:
-            members = [take(atoms, columns.T) for columns in classes.split(classes.columns)]
         ridge = None if problem.ridge is None else problem.ridge[:: len(targets)]
-        added = [0] * len(members) if ridge is None else classes.split(take(ridge, classes.columns))
-        grams = map(diagonal_blocks, members, members)
+        added = (
+            [0] * len(classes.shapes)
+            if ridge is None
+            else classes.split(take(ridge, classes.columns))
+        )
+        grams = _grams(matrix, index, classes)
         blocks, ridges = map(list, zip(*map(ridged, grams, added), strict=True))
         height = capacity + _chunk(classes, capacity)
         return cls(
-            atoms=atoms,
+            matrix=matrix,
             targets=targets,
             ridge=ridge,
             classes=classes,
-            first_slopes=take(times_rows(atoms, targets), classes.columns, axis=1),
+            first_slopes=take(dot(targets, matrix), classes.columns, axis=1),
             first_blocks=blocks,
             ridges=ridges,
-            basis=jnp.zeros((height, targets.shape[1] + height), atoms.dtype),
-            images=jnp.zeros((height, len(classes.columns)), atoms.dtype),
-            coordinates=jnp.zeros((height, len(targets)), atoms.dtype),
+            basis=jnp.zeros((height, targets.shape[1] + height), matrix.dtype),
+            images=jnp.zeros((height, len(classes.columns)), matrix.dtype),
+            coordinates=jnp.zeros((height, len(targets)), matrix.dtype),
             blocks=blocks,
         )
 
@@ -87,7 +87,7 @@ class Orthogonal(NamedTuple):
         rows = self.targets.shape[1]
         chunk = len(self.basis) - len(packing.columns)
         places = jnp.arange(len(self.basis), dtype=jnp.int32)
-        columns = jnp.pad(packing.columns, (0, chunk), constant_values=len(self.atoms))
+        columns = jnp.pad(packing.columns, (0, chunk), constant_values=self.matrix.shape[1])
 
         def extend(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             """Block Gram-Schmidt, twice, as once leaves rounding times the condition number."""
@@ -96,12 +96,14 @@ class Orthogonal(NamedTuple):
             new = lax.dynamic_slice_in_dim(columns, first, chunk)
             tails = self._lengths(new)[:, None] * (places == first + places[:chunk, None])
 
-            def orthogonalise(_: Array, vectors: Array) -> Array:
+            def outside(vectors: Array) -> Array:
                 overlaps = jnp.where(places < first, times_rows(basis, vectors), 0)
-                return orthonormalised(vectors - dot(overlaps, basis), packing.width - first, 1)
+                return vectors - dot(overlaps, basis)
 
-            vectors = fori_loop(0, 2, orthogonalise, jnp.hstack([take(self.atoms, new), tails]))
-            image = take(times_rows(self.atoms, vectors[:, :rows]), self.classes.columns, axis=1)
+            vectors = jnp.hstack([take(self.matrix, new, axis=1).T, tails])
+            vectors = orthonormalised(outside(vectors), packing.width - first)
+            vectors = reorthonormalised(outside(vectors))
+            image = take(dot(vectors[:, :rows], self.matrix), self.classes.columns, axis=1)
             return (
                 lax.dynamic_update_slice_in_dim(basis, vectors, first, 0),
                 lax.dynamic_update_slice_in_dim(images, image, first, 0),
@@ -157,19 +159,36 @@ class Orthogonal(NamedTuple):
         value = inner(residual, residual) / 2
         if self.ridge is not None:
             value += inner(take(self.ridge, packing.columns) * coefficients, coefficients) / 2
-        x = jnp.zeros((len(self.atoms), len(self.targets)), value.dtype)
+        x = jnp.zeros((self.matrix.shape[1], len(self.targets)), value.dtype)
         x = x.at[packing.columns].set(coefficients.T, mode="drop")
         return flat_from_real(problem, x), value
 
     def _lengths(self, columns: Array, absent: float = 0) -> Array:
-        """d. The trace keeps the members independent, and is too small to bias them."""
-        trace = eps(self.atoms) / 16
+        """d. The trace keeps the members independent. It hides only directions so faint that the
+        rounding of x would undo their fit."""
+        trace = eps(self.matrix) / 2
         ridge = (
-            jnp.zeros(columns.shape, self.atoms.dtype)
+            jnp.zeros(columns.shape, self.matrix.dtype)
             if self.ridge is None
             else take(self.ridge, columns)
         )
-        return jnp.where(columns < len(self.atoms), jnp.sqrt(ridge + trace), absent)
+        return jnp.where(columns < self.matrix.shape[1], jnp.sqrt(ridge + trace), absent)
+
+
+def _grams(matrix: Array, index: Index, classes: Classes) -> list[Array]:
+    """A_g' A_g for each class. A single column has unit norm, which spares a pass over A."""
+    if classes.shapes[0][0] == 1:
+        return [(classes.groups < index.count).astype(matrix.dtype)[None, None]]
+    atoms = lax.optimization_barrier(matrix.T)  # whole rows are quicker to fetch
+    if index.equal:
+        members = atoms.reshape(index.count, index.equal, -1)
+        return [diagonal_blocks(members, members)]
+    grams = []
+    for columns in classes.split(classes.columns):
+        members = jnp.take(atoms, columns.T, 0, mode="clip")
+        present = columns < len(atoms)
+        grams.append(jnp.where(present & present[:, None], diagonal_blocks(members, members), 0))
+    return grams
 
 
 def _chunk(classes: Classes, capacity: int) -> int:

@@ -1,33 +1,40 @@
 """Unequal groups in arrays of fixed shape, with room counted in columns."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
 from gsopt.linalg._numerics import count_of
 
-#: A second class of sizes doubles the kernels of a score, so it must spare this many products.
+#: Each class of sizes adds its kernels to a score. The second must spare this many products, and
+#: each further one so many times more.
 WORTH_A_CLASS = 2**16
+DEARER = 16
 
 
 def class_shapes(profile: Profile, listed: int) -> Profile:
     """The size and the number of groups of each class, for any `listed` groups.
 
-    Scoring a group takes the cube of its class's size, so the split is where that sum is least.
+    Scoring a group takes the cube of its class's size, so the splits are where that sum is least.
     """
-    largest = profile[0][0]
-    options: list[Profile] = [((largest, listed),)]
-    for (_, larger), (size, _) in zip(profile, profile[1:], strict=False):
-        if larger < listed:
-            options.append(((largest, larger), (size, listed - larger)))
 
-    def work(shapes: Profile) -> int:
-        return sum(WORTH_A_CLASS + count * size**3 for size, count in shapes)
+    def shapes(splits: tuple[int, ...]) -> Profile:
+        ends = [0, *(profile[split - 1][1] for split in splits), listed]
+        sizes = [profile[split][0] for split in (0, *splits)]
+        return tuple(zip(sizes, np.diff(ends).tolist(), strict=True))
 
-    return min(options, key=work)
+    def work(classes: Profile) -> int:
+        scoring = sum(count * size**3 for size, count in classes)
+        return scoring + WORTH_A_CLASS * DEARER ** len(classes) // DEARER**2
+
+    places = [place for place in range(1, len(profile)) if profile[place - 1][1] < listed]
+    splits = (each for number in range(3) for each in itertools.combinations(places, number))
+    return min(map(shapes, splits), key=work)
 
 
 class Classes(Pytree):

@@ -54,7 +54,7 @@ def stages_of(method: Solver, problem: Problem) -> tuple[PlannedStage, ...]:
 
 
 def _planned(solver: Rounds, problem: Problem, stage: Stage) -> PlannedStage:
-    rounds = [each for each in solver.rounds(problem) if each.stage is stage]
+    rounds = [each for each in solver.rounds(problem) if each.stage == stage]
     steps = sum(int(each.attempts()) * int(min(each.steps(), UNLIMITED)) for each in rounds)
     cost = float(stage.cost(problem))
     return PlannedStage(stage.name, stage.reason, cost, None if steps >= UNLIMITED else steps)

@@ -16,7 +16,7 @@ from gsopt.inputs._checks import as_parameter, enforce
 from gsopt.linalg._loops import NO
 from gsopt.losses._base import DataTerm, Loss
 from gsopt.operators._columns import shared_map
-from gsopt.runtime._attempts import NARROW, Attempt
+from gsopt.runtime._attempts import Attempt
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._driver import finish, start
 from gsopt.solvers.core._problem import Belief, Problem, Result
@@ -34,6 +34,8 @@ MOST_ENTRIES = 2**27
 LONGEST_SIDE = 8192
 MARGINAL_SIDE = 1024
 COMPONENTS = 3  # of the mixture that message passing learns
+#: Up to this size of group it learns a covariance instead. Larger ones would need too many groups.
+COVARIED = 16
 PRICE = 3.0  # of a group, in the model that expects few
 #: From this `Tested.strength` on, the tested support and its noise are the ones to report.
 DISTINCT = 0.5
@@ -90,8 +92,6 @@ class Recovery(Rounds):
         rounds = []
         if passes_messages(problem.loss, groups) or not writes_out:
             rounds.append(Round(MESSAGES))
-            if has_covariance(groups):
-                rounds.append(Round(COVARIANCE))
         if not writes_out:
             return rounds
         if Table.applies(problem):
@@ -154,12 +154,9 @@ def _with_model(state: State, model: Model, steps: Array) -> Attempt:
 
 
 def _messages(problem: Problem, state: State, *_: Array) -> Attempt:
-    slab = Mixture.initial(COMPONENTS, problem.tol.dtype)
-    return _with_model(state, *by_messages(problem, state.view, slab))
-
-
-def _covariance(problem: Problem, state: State, *_: Array) -> Attempt:
-    slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
+    slab: Any = Mixture.initial(COMPONENTS, problem.tol.dtype)
+    if has_covariance(problem.groups) and problem.groups.largest_size <= COVARIED:
+        slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
     return _with_model(state, *by_messages(problem, state.view, slab))
 
 
@@ -198,26 +195,23 @@ def _sparse_bayes(problem: Problem, state: State, variant: Array, _: Array) -> A
 MESSAGES = Stage(
     "AMP", "Message passing is quick, and suits signals that are exactly sparse.", _messages
 )
-COVARIANCE = Stage(
-    "AMP with a covariance", "It learns how the entries of a group vary together.", _covariance
-)
 MARGINAL = Stage(
     "marginal likelihood",
     "A group pays for its rank, so that large ones do not win by fitting noise.",
     _marginal,
-    NARROW,
-    factorisation_cost,
+    factorises=True,
+    cost=factorisation_cost,
 )
 STEPWISE = Stage(
     "stepwise tests",
     "Exact tests need no prior on amplitudes, so a loud group hides no other.",
     _stepwise,
-    NARROW,
+    factorises=True,
 )
 SPARSE_BAYES = Stage(
     "sparse Bayesian learning",
     "It suits signals that fade, and any matrix.",
     _sparse_bayes,
-    NARROW,
-    factorisation_cost,
+    factorises=True,
+    cost=factorisation_cost,
 )

@@ -7,17 +7,19 @@ each pays only for those that it needs.
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from gsopt.inputs._checks import is_traced
 from gsopt.linalg._loops import NO, NONE, batch_max, switch
 from gsopt.linalg._numerics import least_of
 from gsopt.losses._function import Function
 from gsopt.operators._columns import shared_map
-from gsopt.runtime._attempts import WIDE, Attempt, Slots, best_of
+from gsopt.runtime._attempts import Attempt, best_of, few_at_a_time
 from gsopt.solution import MAX_STAGES, Record
 from gsopt.solvers.core._problem import Problem, Result
 from gsopt.solvers.core._solver import Solver
@@ -30,7 +32,8 @@ class Stage(NamedTuple):
     reason: str
     #: From the problem, the state, the round's variant and the attempt's number.
     attempt: Callable[[Problem, "State", Array, Array], Attempt]
-    slots: Slots = WIDE
+    #: Whether each problem needs a factorisation of its own.
+    factorises: bool = False
     #: About the multiplications in one of its steps.
     cost: Callable[[Problem], Any] = lambda problem: 2 * product_cost(problem)
 
@@ -88,6 +91,10 @@ class Rounds(Solver):
     @abc.abstractmethod
     def concluded(self, problem: Problem, state: State) -> Result: ...
 
+    def completed(self, problem: Problem, state: State, attempt: Attempt) -> Attempt:
+        """What follows each attempt, whatever its stage."""
+        return attempt
+
     def rounds(self, problem: Problem) -> list[Round]:
         """An opening program holds only the first, and so is quick to compile."""
         return self.all_rounds(problem)[: 1 if problem.outlook.opening else None]
@@ -97,28 +104,36 @@ class Rounds(Solver):
 
     def init(self, problem: Problem) -> State:
         best = self.nothing(problem)
-        state = State(best, self.first_view(problem), jnp.zeros(MAX_STAGES, jnp.int32))
-        return self._scheduled(problem, state, problem.max_steps > 0)
+        return State(
+            best=best,
+            view=self.first_view(problem),
+            steps=jnp.zeros(MAX_STAGES, jnp.int32),
+            attempts=jnp.int32(self.rounds(problem)[0].attempts() * ~best.final),
+            done=best.final,
+        )
 
     def update(self, problem: Problem, state: State) -> State:
         rounds = self.rounds(problem)
         stages = self.stages(problem)
         place = of_round(state, [stages.index(each.stage) for each in rounds])
         variant = of_round(state, [each.variant for each in rounds])
-        limit = of_round(state, [jnp.minimum(each.steps(), UNLIMITED) for each in rounds])
+        limit = of_round(state, [each.steps() for each in rounds])
         # No attempt begins once the steps that are left may have been spent.
         attempts = jnp.minimum(state.attempts, -(-problem.max_steps // jnp.maximum(limit, 1)))
         state = state._replace(attempts=attempts)
 
-        def run(stage: Stage) -> tuple[Any, Array]:
-            def attempt(number: Array) -> Attempt:
-                steps = jnp.minimum(limit, problem.max_steps - number * limit)
-                limited = problem._replace(max_steps=jnp.where(number < 0, 0, steps))
-                return stage.attempt(limited, state, variant, number)
+        def attempt(number: Array) -> Attempt:
+            steps = jnp.minimum(limit, problem.max_steps - number * limit)
+            limited = problem._replace(max_steps=jnp.where(number < 0, 0, steps))
 
-            return best_of(attempt, attempts, stage.slots)[:2]
+            def by(stage: Stage) -> Attempt:
+                work = partial(stage.attempt, limited, state, variant, number)
+                return few_at_a_time(work, number) if stage.factorises else work()
 
-        answer, spent = switch(place, [lambda stage=stage: run(stage) for stage in stages])  # type: ignore[misc]
+            found = switch(place, [partial(by, stage) for stage in stages])
+            return self.completed(limited, state, found)
+
+        answer, spent = best_of(attempt, attempts)
         best, replaced = self.judged(problem, state, answer)
         after = state._replace(
             best=best,
@@ -134,6 +149,8 @@ class Rounds(Solver):
     def _scheduled(self, problem: Problem, state: State, going: Array) -> State:
         """With the next round that some problem of the batch needs."""
         rounds = self.rounds(problem)
+        if len(rounds) == 1:
+            return state._replace(done=np.True_)
         counts = jnp.stack(
             [jnp.int32(each.attempts() * each.wanted(state.best)) for each in rounds]
         )
@@ -177,4 +194,7 @@ def of_round(state: State, values: list[Any]) -> Any:
     """Of a whole number for each round, that of the next."""
     if len(values) == 1:
         return jnp.asarray(values[0], jnp.int32)
-    return jnp.stack([jnp.asarray(value, jnp.int32) for value in values])[state.number]
+    table = np.int32(values) if not is_traced(values) else jnp.stack(list(map(jnp.int32, values)))
+    return lax.dynamic_index_in_dim(
+        table, state.number, keepdims=False, allow_negative_indices=False
+    )

@@ -16,7 +16,7 @@ from gsopt.losses import Logistic
 from gsopt.losses._base import Point
 from gsopt.losses._function import Function
 from gsopt.operators._columns import is_stored, shared_map
-from gsopt.runtime._attempts import WIDE, Attempt, best_of
+from gsopt.runtime._attempts import Attempt
 from gsopt.solvers.core._certificates import subset_residual
 from gsopt.solvers.core._problem import Candidate, Problem, Result
 from gsopt.solvers.subset._base import is_exact_fit, stands_apart
@@ -57,8 +57,10 @@ class SubsetRounds(Rounds):
 
     def first_view(self, problem: Problem) -> stages.Effort:
         effort = np.array(self.effort, problem.tol.dtype)
-        replaceable = problem.outlook.opening or Schedule(problem, self.effort).greedy_follows
-        view = stages.Effort(effort, replaceable, None, 1, None)
+        schedule = Schedule(problem, self.effort)
+        replaceable = problem.outlook.opening or schedule.greedy_follows
+        polished = problem.outlook.opening or schedule.swaps_follow
+        view = stages.Effort(effort, replaceable, polished, None, 1, None)
         if not any(map(_is_restart, self.rounds(problem))):
             return view
         if not is_stored(shared_map(problem.loss.A)[0]):
@@ -74,27 +76,42 @@ class SubsetRounds(Rounds):
             view = view._replace(loss=loss, units=units, whitened=view.whitened | due)
         return super().update(problem, state._replace(view=view))
 
-    def judged(self, problem: Problem, state: State, answer: Candidate) -> tuple[Best, Any]:
-        old = state.best
-        ran = state.attempts > 0
-        usable = ran & ~answer.failed
-        answer = admitted(problem, answer)
-        point = _refitted(problem, answer, usable)
-        same = usable & (count_of(answer.support != old.support) == 0)
-        better = usable & (point.value < old.objective)
-        past_ranking = _past_ranking(problem, point, answer)
-        sure = answer.sure | answer.decided & stands_apart(problem, point, answer.support)
-        sure |= count_of(problem.live & ~answer.support) == 0
+    def completed(self, problem: Problem, state: State, attempt: Attempt) -> Attempt:
+        """The refit of its support, and what the data say of that."""
+        found = admitted(problem, attempt.result)
+        usable = (problem.max_steps > 0) & ~found.failed
+        point = _refitted(problem, found, usable)
+        past_ranking = _past_ranking(problem, point, found)
+        sure = found.sure | found.decided & stands_apart(problem, point, found.support)
+        sure |= count_of(problem.live & ~found.support) == 0
         final = sure | past_ranking | is_exact_fit(problem, point.value)
-        best = select(better, Best(point, point.value, answer.support, old.bound, NO, NO), old)
-        stands = better | same
-        searching = of_round(state, list(map(_is_thorough, self.rounds(problem))))
+        answer = Best(
+            point=point,
+            objective=jnp.where(usable & (point.value < np.inf), point.value, np.inf),
+            support=found.support,
+            bound=found.bound,
+            sure=sure,
+            final=final,
+            by_likelihood=past_ranking,
+        )
+        cost = jnp.where(usable & final, -np.inf, answer.objective)
+        return Attempt((answer, found.final), attempt.steps, cost)
+
+    def judged(self, problem: Problem, state: State, answer: Any) -> tuple[Best, Any]:
+        """A support that comes again brings its new tests, and its new fit if that is closer."""
+        old = state.best
+        new, exhaustive = answer
+        usable = (state.attempts > 0) & (new.objective < np.inf)
+        better = usable & (new.objective < old.objective)
+        same = usable & (count_of(new.support != old.support) == 0)
+        thorough = of_round(state, list(map(_is_thorough, self.rounds(problem)))) > 0
+        best = select(better | same & thorough, new, old)
         best = best._replace(
-            bound=jnp.where(usable, jnp.maximum(old.bound, answer.bound), old.bound),
-            sure=best.sure | stands & sure,
-            final=best.final | stands & final | usable & answer.final,
-            searched=best.searched | stands & (searching > 0),
-            by_likelihood=best.by_likelihood | stands & past_ranking,
+            bound=jnp.where(usable, jnp.maximum(old.bound, new.bound), old.bound),
+            sure=best.sure | same & new.sure,
+            final=best.final | same & new.final | usable & exhaustive,
+            searched=jnp.where(better | same, thorough | same & old.searched, old.searched),
+            by_likelihood=best.by_likelihood | same & new.by_likelihood,
         )
         return best, better & ~same
 
@@ -106,24 +123,19 @@ class SubsetRounds(Rounds):
 
 
 def _is_restart(each: Round) -> bool:
-    return each.stage in (stages.MESSAGES, stages.COVARIANCE) and each.variant > 0
+    return each.stage is stages.MESSAGES and each.variant != stages.FIRST_PASS
 
 
 def _is_thorough(each: Round) -> bool:
     return each.stage is stages.SEARCH and each.variant != stages.DOWNHILL
 
 
-def _refitted(problem: Problem, answer: Candidate, wanted: Array) -> Point:
-    def attempt(number: Array) -> Attempt:
-        return Attempt(settled(problem, answer._replace(support=answer.support & (number >= 0))))
-
-    if problem.outlook.opening or problem.nonnegative:
-        return best_of(attempt, wanted, WIDE).result
-    point = with_ridge(problem.loss.evaluate(answer.x), problem.ridge)
-    if isinstance(problem.loss, Function):  # all of its stages end on a refit
-        return point
-    wanted &= ~(answer.fitted & (subset_residual(problem, point, 0) <= problem.tol))
-    return select(wanted, best_of(attempt, wanted, WIDE).result, point)
+def _refitted(problem: Problem, found: Candidate, wanted: Array) -> Point:
+    if isinstance(problem.loss, Function) and not problem.nonnegative:  # its stages end on a refit
+        return with_ridge(problem.loss.evaluate(found.x), problem.ridge)
+    steps = jnp.minimum(found.refit_steps, problem.refit_steps) * wanted
+    limited = problem._replace(refit_steps=steps)
+    return cond(wanted, lambda: settled(limited, found), lambda: problem.start)
 
 
 def _past_ranking(problem: Problem, point: Point, candidate: Candidate) -> Any:

@@ -33,13 +33,14 @@ MOST_WORK = 2e10
 FIRST_STEPS = 100
 RESTART_STEPS = 200
 MOST_RESTARTS = 18
-OTHER_SEEDS = 2**14
 CRAWLING = 1000  # steps of HIWT
 #: The entries of a group vary together if a test of sphericity gives this many times its mean.
 ELLIPTICAL = 2.5
 SHARED_COLUMNS = 64
 REFIT_PRODUCTS = 80
 SBL_STEPS = 30
+#: The most columns of a support for which a plain function gets swaps. Each costs a Hessian product.
+FUNCTION_COLUMNS = 256
 #: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
 #: all: of least squares, and of another loss's quadratic model.
 ELIMINATION_FROM = 256
@@ -135,6 +136,8 @@ class Schedule:
 
     @property
     def searches(self) -> bool:
+        if self.is_function and self.capacity > FUNCTION_COLUMNS * max(self.effort, 1):
+            return False
         return self.largest * (1 if self.is_table else self.width) <= LARGEST_GROUP
 
     @property
@@ -191,15 +194,17 @@ class Schedule:
 
     def _restarts(self) -> list[Round]:
         """Either round of plain messages may show that a covariance is called for."""
-        plain = Round(stages.MESSAGES, lambda: self._restart_count, lambda: RESTART_STEPS, 1)
+        plain = Round(
+            stages.MESSAGES, lambda: self._restart_count, lambda: RESTART_STEPS, stages.SHAKEN
+        )
         if not has_covariance(self.problem.groups):
             return [plain]
         early = plain._replace(
-            stage=stages.COVARIANCE,
+            variant=stages.WITH_COVARIANCE,
             attempts=lambda: (self._restart_count + 1) // 2,
             wanted=self._vary_together,
         )
-        return [early, plain, early._replace(variant=OTHER_SEEDS)]
+        return [early, plain, early._replace(variant=2 * stages.WITH_COVARIANCE)]
 
     def _vary_together(self, best: Any) -> Any:
         """John's test of sphericity on the directions of the active groups, t tr(C^2) - 1.
@@ -230,7 +235,9 @@ class Schedule:
         room = capacity_of(self.problem)
         held = (self._active <= room) | (2 * room >= self.rows)
         work = self._swap_work(jnp.clip(self._active, 1, room))
-        return jnp.where(held, max(self.effort, 1) * 2 * MOST_WORK / work, 0)
+        return jnp.where(
+            held, jnp.minimum(max(self.effort, 1) * 2 * MOST_WORK / work, UNLIMITED / 2), 0
+        )
 
     @property
     def _greedy_fits(self) -> Any:
@@ -242,6 +249,10 @@ class Schedule:
         if not (self.searches and self.is_table) or self._only_messages:
             return False
         return self._greedy_fits & (self._restart_count < 1)
+
+    @property
+    def swaps_follow(self) -> Any:
+        return self.is_table and self.searches and self.effort > 0 and self._swap_count >= 2
 
     @property
     def _only_messages(self) -> bool:

@@ -5,18 +5,26 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from gsopt.defaults._rounds import Stage, State, factorisation_cost
-from gsopt.linalg._loops import iterate
+from gsopt.defaults._rounds import UNLIMITED, Stage, State, factorisation_cost
+from gsopt.linalg._loops import iterate, switch
 from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares
 from gsopt.operators._columns import can_gather
-from gsopt.runtime._attempts import NARROW, Attempt
+from gsopt.runtime._attempts import Attempt
 from gsopt.solvers.core._driver import finish, start
 from gsopt.solvers.core._problem import Candidate, Problem
 from gsopt.solvers.core._solver import Solver
-from gsopt.solvers.subset._amp import AMP, Rule, first_messages, likeliest, pass_messages
+from gsopt.solvers.subset._amp import (
+    AMP,
+    Messages,
+    Rule,
+    first_messages,
+    has_covariance,
+    likeliest,
+    pass_messages,
+)
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import Enumeration
 from gsopt.solvers.subset._hiwt import HIWT
@@ -37,11 +45,16 @@ FIRST_CENTRE = 0.7
 CENTRES = 0.9, 0.4, 0.9, 0.9, 0.4, 0.98
 DAMPING = 0.8  # of the restarts
 THRIFT = 0.6  # nats off the prior odds, as a false group harms more than a late one
+ROUGH_STEPS = 20
 TABU_PATIENCE = 8
 RIVALS = 32  # the groups that swaps consider, where each costs products with the Hessian
 ALL_RIVALS = 256  # columns, up to which all are considered even so
 PRUNING_ATTEMPTS = 11  # after the first
 
+#: The variants of message passing. From the third on, it learns a covariance within groups.
+FIRST_PASS = 0
+SHAKEN = 1
+WITH_COVARIANCE = 2**13
 #: The variants of the exact search: from no group, the same without tabu steps, and from the best.
 GREEDY = 0
 DOWNHILL = 1
@@ -54,6 +67,8 @@ class Effort(NamedTuple):
     factor: Any
     #: Whether greedy steps come next, so that an undecided first pass is not worth a refit.
     replaceable: Any
+    #: Whether swaps end the search, so that a rough refit will do for an undecided restart.
+    polished: Any
     #: The loss on which messages are passed, and the factor from its x to the problem's.
     loss: Any
     units: Any
@@ -70,11 +85,10 @@ def has_few_columns(problem: Problem) -> Array:
     return active_columns(problem) <= FEW_COLUMNS
 
 
-def proposal(problem: Problem, found: Candidate, steps: Any, cost: Any = None) -> Attempt:
-    """In the one form that all stages share."""
-    x, support, *flags, bound = found
-    flags = [jnp.asarray(flag, bool) for flag in flags]
-    return Attempt(Candidate(x, support, *flags, jnp.asarray(bound, x.dtype)), steps, cost)  # type: ignore[call-arg]
+def proposal(problem: Problem, found: Candidate, steps: Any) -> Attempt:
+    """In the one type that all stages share."""
+    types = Candidate(found.x.dtype, bool, bool, bool, bool, bool, np.int32, found.x.dtype)  # type: ignore[arg-type]
+    return Attempt(Candidate(*map(jnp.asarray, found, types)), steps)
 
 
 def by_solver(solver: Solver, problem: Problem) -> Attempt:
@@ -91,43 +105,43 @@ def _given_start(problem: Problem, state: State, variant: Array, number: Array) 
     return proposal(problem, Candidate(point.x, support), np.int32(1))
 
 
-def _passed(problem: Problem, view: Effort, slab: Any, rule: Rule) -> Attempt:
-    """The cost of an attempt is the effective noise at which it ends."""
-    seen = problem if view.loss is None else problem._replace(loss=view.loss)
-    first = first_messages(seen, Prior.fixed(seen, slab, problem.s), rule)
-    last, steps = iterate(
-        partial(pass_messages, seen, rule._replace(thrift=THRIFT)), first, problem.max_steps
-    )
-    found = likeliest(seen, last)
-    found = found._replace(x=found.x * view.units)
-    cost = jnp.where(found.failed, np.inf, last.progress.variance)
-    return proposal(problem, found, steps, jnp.where(found.decided, -np.inf, cost))
-
-
 def _messages(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:
-    """The variant counts the attempts of earlier rounds. Attempt 0 is plain, and others shaken."""
+    """The variant is the first seed."""
     if not isinstance(problem.loss, LeastSquares):
         return by_solver(AMP(patience=CHANNEL_PATIENCE), problem)
+    view = state.view
+    seen = problem if view.loss is None else problem._replace(loss=view.loss)
     seed = variant + number
+    plain = variant == FIRST_PASS
     dtype = problem.tol.dtype
-    centre = jnp.asarray(CENTRES, dtype)[(seed - 1) % len(CENTRES)]
     # Greedy steps follow if the columns are few, so the first sign of trouble ends the pass.
-    hasty = has_few_columns(problem) & (seed == 0)
+    patience = jnp.where(has_few_columns(problem), 0, FIRST_PATIENCE)
     rule = Rule(
-        damping=jnp.where(seed > 0, DAMPING, 1).astype(dtype),
-        patience=jnp.where(seed > 0, problem.max_steps, jnp.where(hasty, 0, FIRST_PATIENCE)),
-        seed=None if state.view.whitened is None else seed,
+        damping=jnp.where(plain, 1, DAMPING).astype(dtype),
+        patience=jnp.where(plain, patience, UNLIMITED),
+        seed=None if view.whitened is None else jnp.where(plain, 0, seed),
+        thrift=THRIFT,
     )
-    slab = Signs(jnp.where(seed > 0, centre, FIRST_CENTRE))
-    attempt = _passed(problem, state.view, slab, rule)
-    found = attempt.result
-    discarded = (seed == 0) & state.view.replaceable & ~found.decided
-    return attempt._replace(result=found._replace(failed=found.failed | discarded))
 
+    def passed(slab: Any) -> tuple[Messages, Array]:
+        posterior = first.posterior._replace(prior=first.posterior.prior._replace(slab=slab))
+        step = partial(pass_messages, seen, rule)
+        last, steps = iterate(step, first._replace(posterior=posterior), problem.max_steps)
+        return last._replace(posterior=last.posterior._replace(prior=None)), steps
 
-def _covariance(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:
-    slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
-    return _passed(problem, state.view, slab, Rule(DAMPING, problem.max_steps, variant + number))
+    first = first_messages(seen, Prior.fixed(seen, None, problem.s), rule)
+    centre = jnp.asarray(CENTRES, dtype)[lax.rem(jnp.maximum(number, 0), np.int32(len(CENTRES)))]
+    slabs: list[Any] = [Signs(jnp.where(plain, FIRST_CENTRE, centre))]
+    if view.whitened is not None and has_covariance(problem.groups):
+        slabs.append(Correlated.initial(problem.groups.largest_size, dtype))
+    last, steps = switch(variant >= WITH_COVARIANCE, [partial(passed, slab) for slab in slabs])
+    found = likeliest(seen, last)
+    discarded = plain & view.replaceable & ~found.decided
+    found = found._replace(x=found.x * view.units, failed=found.failed | discarded)
+    rough = ~plain & view.polished & ~found.decided
+    return proposal(
+        problem, found._replace(refit_steps=jnp.where(rough, ROUGH_STEPS, UNLIMITED)), steps
+    )
 
 
 def rivals_of(problem: Problem) -> int | None:
@@ -143,7 +157,10 @@ def _search(problem: Problem, state: State, variant: Array, number: Array) -> At
     patience = state.view.factor * jnp.minimum(2 * (problem.s - problem.forced - 1), TABU_PATIENCE)
     patience = jnp.where(variant == DOWNHILL, 0, patience)
     last, steps = iterate(partial(walk_on, problem, patience), first, problem.max_steps)
-    return proposal(problem, last.candidate, steps)
+    found = last.candidate
+    if not (Table.applies(problem) or problem.nonnegative):  # a model is made at the refit
+        found = found._replace(refit_steps=0)
+    return proposal(problem, found, steps)
 
 
 def _elimination(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:
@@ -166,22 +183,17 @@ MESSAGES = Stage(
     "Message passing takes a few products. Shaken restarts reach the limit of what can be recovered.",
     _messages,
 )
-COVARIANCE = Stage(
-    "AMP with a covariance",
-    "It learns how the entries of a group vary together.",
-    _covariance,
-)
 SEARCH = Stage(
     "swaps",
     "Exact greedy steps and swaps cope with any columns, and show how much a swap would lose.",
     _search,
-    NARROW,
+    factorises=True,
 )
 ELIMINATION = Stage(
     "elimination",
     "Dropping from a full fit keeps many groups cheaply, and finds those that only help together.",
     _elimination,
-    NARROW,
+    factorises=True,
 )
 PRUNING = Stage(
     "gradual pruning",
@@ -197,12 +209,12 @@ SPARSE_BAYES = Stage(
     "sparse Bayesian learning",
     "It weighs all columns together, and so tells near copies apart.",
     lambda problem, *_: by_solver(SBL(), problem),
-    NARROW,
-    factorisation_cost,
+    factorises=True,
+    cost=factorisation_cost,
 )
 ENUMERATION = Stage(
     "enumeration",
     "Scoring every support ends the search, and gives a bound.",
     lambda problem, *_: by_solver(Enumeration(capacity=problem.outlook.capacity), problem),
-    NARROW,
+    factorises=True,
 )

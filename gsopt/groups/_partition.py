@@ -15,7 +15,7 @@ from gsopt._tree import Pytree, static
 from gsopt.inputs._checks import as_array, as_count, float_dtype, is_traced, like
 from gsopt.inputs._labels import read_partition
 from gsopt.inputs._names import in_order, index_of
-from gsopt.linalg._numerics import divide, power, squared
+from gsopt.linalg._numerics import count_of, divide, power, squared
 
 #: Groups up to this size are added entry by entry. That fuses with the work around it, where a
 #: reduction is a kernel of its own that wakes the CPU's threads.
@@ -172,8 +172,8 @@ class Groups(Pytree):
     def width(self, chosen: Array) -> Array:
         """The number of coefficients in the chosen groups, given as a bool each."""
         if self._ids is None:
-            return chosen.sum(dtype=jnp.int32) * self.largest_size
-        return self.expand(chosen).sum(dtype=jnp.int32)
+            return count_of(chosen) * self.largest_size
+        return count_of(self.expand(chosen))
 
 
 def _fields(groups: Any, n: int | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt.linalg._loops import fori_loop, scan
-from gsopt.linalg._numerics import divide, dot, norm
+from gsopt.linalg._numerics import divide, dot, hashed, norm
 
 Product = Callable[[Array], Array]
 
@@ -57,17 +57,16 @@ def _sampled_rounds(product: Product, scale: Array) -> Array:
     ends = np.cumsum(SAMPLES)
     samples = np.zeros(ends[-1], scale.dtype)  # in the round that ends with each, or 0
     samples[ends - 1] = SAMPLES
-    keys = jax.random.split(jax.random.key(0), ends[-1])
 
     def sample(state: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[Any, None]:
         scale, norms = state
-        key, count = drawn
-        signs = jax.random.rademacher(key, (PROBES, scale.size), scale.dtype)
+        seed, count = drawn
+        signs = jnp.sign(hashed(jnp.broadcast_to(scale, (PROBES, scale.size)), seed))
         norms = jnp.hypot(norms, _norms_of_columns(jax.vmap(product)(signs * scale) * scale))
         new = _rescaled(scale, norms * lax.rsqrt(count * PROBES))
         return (jnp.where(count > 0, new, scale), norms * (count == 0)), None
 
-    return scan(sample, (scale, 0 * scale), (keys, samples))[0][0]
+    return scan(sample, (scale, 0 * scale), (np.arange(ends[-1]), samples))[0][0]
 
 
 def _rescaled(scale: Array, norms: Array) -> Array:

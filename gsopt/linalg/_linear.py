@@ -18,8 +18,8 @@ POWER_STEPS, POWER_GAIN = 100, 1.001  # the power method ends after these, or at
 CG_SWEEPS, CG_EXTRA = 4, 50
 #: A saddle point is refined this often at most, each time to this share, under this stiffening.
 REFINEMENTS, REFINED, STIFFENING = 20, 1e-4, 100
-#: On a larger block LAPACK wakes threads of its own, which then spin and halve XLA's speed. So a
-#: CPU factorises by such blocks, up to this many rows.
+#: LAPACK is slow to load, and wakes threads of its own, which then spin and halve XLA's speed. So a
+#: CPU eliminates by blocks of the first size, up to the second.
 BLOCK, BLOCKED = 24, 512
 #: Up to this many rows, an accelerator eliminates in fused kernels, and calls no library.
 UNROLLED = 8
@@ -135,9 +135,10 @@ def inverse_factor(matrix: Array, ridge: Any) -> Array:
     if matrix.shape[-1] <= UNROLLED:
         unrolled = jnp.vectorize(partial(inverse_root, unroll=True), signature="(n,n)->(n,n)")
         return by_platform(matrix, cpu=_by_lapack, default=unrolled)
-    if matrix.ndim > 2 or not BLOCK < len(matrix) <= BLOCKED:
+    if matrix.ndim > 2 or len(matrix) > BLOCKED:
         return _by_lapack(matrix)
-    return by_platform(matrix, cpu=_by_blocks, default=_by_lapack)
+    in_place = inverse_root if len(matrix) <= 2 * BLOCK else _by_blocks
+    return by_platform(matrix, cpu=in_place, default=_by_lapack)
 
 
 def _by_lapack(matrix: Array) -> Array:
@@ -156,7 +157,7 @@ def _by_blocks(matrix: Array) -> Array:
     def eliminate(block: Array, system: Array) -> Array:
         at = block * BLOCK
         rows = lax.dynamic_slice_in_dim(system, at, BLOCK)
-        half = _by_lapack(lax.dynamic_slice_in_dim(rows, at, BLOCK, 1))
+        half = inverse_root(lax.dynamic_slice_in_dim(rows, at, BLOCK, 1))
         rows = dot(half, lax.dynamic_update_slice_in_dim(rows, identity, at, 1))
         later = jnp.where(places > block, rows, 0)
         cleared = (places == block) & (places[:, None] > block)

@@ -42,6 +42,11 @@ def cond(test: Any, if_true: Callable[..., T], if_false: Callable[..., T], *oper
     return lax.cond(batch_max(test), _marked(if_true), _marked(if_false), *operands)
 
 
+def each_way(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Each problem of a batch gets its own branch, though both run for all."""
+    return lax.cond(test, _marked(if_true), _marked(if_false))
+
+
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
     """A known index traces one branch only. A batch takes its largest index."""
     if len(branches) == 1:

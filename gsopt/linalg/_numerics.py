@@ -47,7 +47,7 @@ def count_of(values: Array) -> Array:
 
     XLA splits a lone sum into three kernels, and takes a pair in one.
     """
-    values = values.astype(np.int32)
+    values = jnp.asarray(values, np.int32)
     pair = values, jnp.zeros_like(values)
     starts = np.int32(0), np.int32(0)
     sums = lax.reduce(pair, starts, lambda a, b: (a[0] + b[0], a[1] + b[1]), (values.ndim - 1,))

@@ -5,7 +5,6 @@ New rows have weight 0, and new groups have zero columns. All of it is done in N
 
 import typing
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 

@@ -5,7 +5,8 @@ of the same problems ahead of their turn, so that a few hard problems still shar
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,113 +17,160 @@ from jax.custom_batching import custom_vmap
 from gsopt._tree import select
 from gsopt.inputs._closures import hoisted
 from gsopt.inputs._sharding import varying
-from gsopt.linalg._loops import NONE, while_loop
+from gsopt.linalg._loops import NONE, fori_loop, while_loop
 from gsopt.linalg._numerics import count_of
+from gsopt.linalg._packed import Packer
 from gsopt.runtime._batch import axes_of, can_regroup, on_cpu, taken
 
+T = TypeVar("T")
 
-class Slots(NamedTuple):
-    """How many attempts run side by side."""
-
-    cpu: int
-    accelerator: int
-
-
-#: For work on vectors. A CPU's products are near their peak at 16 columns.
-WIDE = Slots(16, 4096)
-#: For work that factorises a matrix of its own, which takes a few times the memory of A.
-NARROW = Slots(1, 64)
+#: Attempts side by side. A CPU's products are near their peak at 16 columns.
+CPU_SLOTS = 16
+SLOTS = 4096
+#: Work that factorises a matrix of its own takes a few times the memory of A. A CPU takes it in
+#: turn, and an accelerator so many at a time.
+FACTORISATIONS = 64
 
 
 class Attempt(NamedTuple):
     result: Any
     steps: Any = NONE
-    #: The lower the better, and -inf for a success. None if there is only one attempt.
-    cost: Any = None
+    #: The lower the better, and -inf for a success.
+    cost: Any = np.float32(0)
 
 
 class _Best(NamedTuple):
-    attempt: Attempt  # with the steps of all
+    result: Any
+    steps: Array  # of all attempts
+    cost: Array
     tried: Array
 
     def wants_more(self, count: Array) -> Array:
-        cost = self.attempt.cost
-        return (self.tried < count) & (True if cost is None else cost > -np.inf)
+        return (self.tried < count) & (self.cost > -np.inf)
+
+    def after(self, new: Attempt) -> "_Best":
+        kept = (self.tried == 0) | (new.cost < self.cost)
+        result, cost = select(kept, (new.result, new.cost), (self.result, self.cost))
+        return _Best(result, self.steps + new.steps, cost, self.tried + 1)
 
 
-def best_of(attempt: Callable[[Array], Attempt], count: Array, slots: Slots) -> Attempt:
-    """The first success of attempt(0), ..., attempt(count - 1), or else the one of least cost.
+def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Array]:
+    """The first success of attempt(0), ..., attempt(count - 1), or else the result of least cost;
+    and the steps of all.
 
     For a count of 0 it is all zeros. A slot that idles gets the number -1, and should do no work.
     """
     function, closed_over = hoisted(attempt, NONE)
-    shapes = jax.eval_shape(function, closed_over, NONE)
-
-    def nothing(*batch: int) -> _Best:
-        blank = jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape, leaf.dtype), shapes)
-        return _Best(blank, jnp.zeros(batch, jnp.int32))
+    example = _Best(*jax.eval_shape(function, closed_over, NONE), NONE)
+    packer = Packer(example)
 
     @custom_vmap
-    def alone(closed_over: list[Any], count: Array) -> Attempt:
-        def again(best: _Best) -> _Best:
-            new = function(closed_over, best.tried)
-            kept = new
-            if new.cost is not None:
-                kept = select((best.tried == 0) | (new.cost < best.attempt.cost), new, best.attempt)
-            return _Best(kept._replace(steps=best.attempt.steps + new.steps), best.tried + 1)
+    def alone(closed_over: list[Any], count: Array) -> _Best:
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), example)
 
-        return while_loop(lambda best: best.wants_more(count), again, nothing()).attempt
+        def again(best: _Best) -> _Best:
+            return best.after(function(closed_over, best.tried))
+
+        return while_loop(lambda best: best.wants_more(count), again, blank)
 
     @alone.def_vmap
     def rule(size: int, batched: list[Any], closed_over: list[Any], count: Array) -> Any:
-        counts = jnp.broadcast_to(count, size)
-        width = min(size, slots.cpu if on_cpu() else slots.accelerator)
-        in_place = width == size and shapes.cost is None
-        in_place |= not can_regroup(closed_over, batched[0], varying(counts))
+        end = in_slots(tuple(batched[0]), closed_over, jnp.broadcast_to(count, size))
+        return end, jax.tree.map(lambda _: True, end)
 
-        def serve(best: _Best) -> _Best:
+    # JAX applies a rule many times while it finds out what is batched, and `jit` remembers.
+    @partial(jax.jit, static_argnums=0)
+    def in_slots(batched: tuple[bool, ...], closed_over: list[Any], counts: Array) -> _Best:
+        size = len(counts)
+        width = min(size, CPU_SLOTS if on_cpu() else SLOTS)
+        in_place = not can_regroup(closed_over, batched, varying(counts))
+
+        def serve(rows: Any) -> Any:
+            best = packer.unpacked(rows)
             waiting = best.wants_more(counts)
+            places, numbers = _queued(waiting, best.tried, width)
             if in_place:
                 places = jnp.arange(size)
                 numbers = best.tried
-            else:
-                places, numbers = _queued(waiting, best.tried, width)
-            numbers = jnp.where(waiting[places] & (numbers < counts[places]), numbers, -1)
-            if len(places) == 1:
-                found = function(taken(closed_over, batched[0], places[0]), numbers[0])
-                found = jax.tree.map(lambda leaf: leaf[None], found)
-            else:
-                given = closed_over if in_place else taken(closed_over, batched[0], places)
-                found = jax.vmap(function, (axes_of(batched[0]), 0))(given, numbers)
-            return _merged(best, places, numbers, found)
+            due = taken((waiting, counts), (True, True), places)
+            numbers = jnp.where(due[0] & (numbers < due[1]), numbers, -1)
+            given = closed_over if in_place else taken(closed_over, batched, places)
+            found = jax.vmap(function, (axes_of(list(batched)), 0))(given, numbers)
+            old = packer.unpacked(taken(rows, jax.tree.map(lambda _: True, rows), places))
+            new, writes = _merged(old, places, numbers, found)
+            targets = jnp.where(writes, places, size)
+            new = jax.vmap(packer.packed)(new)
+            return jax.tree.map(
+                lambda a, b: a.at[targets].set(b, mode="drop", wrap_negative_indices=False),
+                rows,
+                new,
+            )
 
-        end = nothing(size)
-        if size:
-            end = while_loop(lambda best: count_of(best.wants_more(counts)) > 0, serve, end)
-        return end.attempt, jax.tree.map(lambda _: True, end.attempt)
+        def going(rows: Any) -> Array:
+            return count_of(packer.unpacked(rows).wants_more(counts)) > 0
 
-    return alone(closed_over, jnp.asarray(count, jnp.int32))
+        rows = packer.zeros(size)
+        return packer.unpacked(while_loop(going, serve, rows) if size else rows)
+
+    return alone(closed_over, jnp.asarray(count, jnp.int32))[:2]
 
 
 def _queued(waiting: Array, tried: Array, width: int) -> tuple[Array, Array]:
     """For each slot, a problem and the number of its attempt. Those least tried go first."""
-    queue = lax.top_k(jnp.where(waiting, -tried.astype(np.float32), -np.inf), width)[1]
+    priority = jnp.where(waiting, -tried.astype(np.float32), -np.inf)
+    priority, queue = lax.top_k(priority, width)
     slots = jnp.arange(width, dtype=jnp.int32)
-    length = jnp.maximum(count_of(waiting), 1)
+    length = jnp.maximum(count_of(priority > -np.inf), 1)
     places = queue[lax.rem(slots, length)]
     return places, tried[places] + lax.div(slots, length)
 
 
-def _merged(best: _Best, places: Array, numbers: Array, found: Attempt) -> _Best:
-    """With what the slots have found, as if each problem had made its attempts in turn."""
+def _merged(old: _Best, places: Array, numbers: Array, found: Attempt) -> tuple[_Best, Array]:
+    """For each slot, its problem's best so far; and whether it is the slot to write that down."""
     ran = numbers >= 0
-    wins = ran
-    if found.cost is not None:
-        rivals = ran & (places == places[:, None])
-        tied = (found.cost == found.cost[:, None]) & (numbers < numbers[:, None])
-        beaten = count_of(rivals & ((found.cost < found.cost[:, None]) | tied)) > 0
-        wins &= ~beaten & ((best.tried[places] == 0) | (found.cost < best.attempt.cost[places]))
-    winners = jnp.where(wins, places, len(best.tried))
-    kept = jax.tree.map(lambda old, new: old.at[winners].set(new, mode="drop"), best.attempt, found)
-    steps = best.attempt.steps.at[places].add(ran * found.steps)
-    return _Best(kept._replace(steps=steps), best.tried.at[places].add(ran))
+    alike = ran & (places == places[:, None])
+    tied = (found.cost == found.cost[:, None]) & (numbers < numbers[:, None])
+    beaten = count_of(alike & ((found.cost < found.cost[:, None]) | tied)) > 0
+    new = jax.vmap(_Best.after)(old, found._replace(steps=count_of(alike * found.steps)))
+    return new._replace(tried=old.tried + count_of(alike)), ran & ~beaten
+
+
+def few_at_a_time(work: Callable[[], T], number: Array) -> T:
+    """`work()`, within the attempt of that number. It spares the idle slots, which come last."""
+    function, closed_over = hoisted(work)
+    packer = Packer(jax.eval_shape(function, closed_over))
+
+    @custom_vmap
+    def alone(closed_over: list[Any], number: Array) -> T:
+        return function(closed_over)
+
+    @alone.def_vmap
+    def rule(size: int, batched: list[Any], closed_over: list[Any], number: Array) -> Any:
+        results = in_parts(tuple(batched[0]), closed_over, jnp.broadcast_to(number, size))
+        return results, jax.tree.map(lambda _: True, results)
+
+    @partial(jax.jit, static_argnums=0)
+    def in_parts(batched: tuple[bool, ...], closed_over: list[Any], numbers: Array) -> T:
+        size = len(numbers)
+        width = min(size, 1 if on_cpu() else FACTORISATIONS)
+        axes = (axes_of(list(batched)),)
+        if not can_regroup(closed_over, batched, varying(numbers)):
+            return jax.vmap(function, axes, axis_size=size)(closed_over)
+
+        def packed(given: list[Any]) -> Any:
+            return packer.packed(function(given))
+
+        def run(part: Array, results: Any) -> Any:
+            first = jnp.minimum(part * width, size - width)
+            if width == 1:
+                found = packed(taken(closed_over, batched, first))
+            else:
+                given = taken(closed_over, batched, first + jnp.arange(width))
+                found = jax.vmap(packed, axes, axis_size=width)(given)
+            write = partial(lax.dynamic_update_index_in_dim, index=first, axis=0)
+            return jax.tree.map(write, results, found)
+
+        parts = -(-count_of(numbers >= 0) // width)
+        return packer.unpacked(fori_loop(0, parts, run, packer.zeros(size)))
+
+    return alone(closed_over, number)

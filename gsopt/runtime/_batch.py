@@ -159,5 +159,9 @@ def axes_of(batched: Any) -> Any:
 def taken(tree: T, batched: Any, places: Array) -> T:
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(jax.tree.leaves(batched), leaves, strict=True)
-    picked = [jnp.asarray(leaf)[places] if own else leaf for own, leaf in pairs]
+    picked = [_rows(leaf, places) if own else leaf for own, leaf in pairs]
     return jax.tree.unflatten(structure, picked)
+
+
+def _rows(array: Any, places: Array) -> Array:
+    return jnp.asarray(array).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,7 +9,7 @@ from jax import Array
 
 from gsopt.groups import Groups
 from gsopt.inputs._sharding import varying_like
-from gsopt.linalg._numerics import divide, dot, eps, norm, totals
+from gsopt.linalg._numerics import count_of, divide, dot, eps, norm, totals
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers.core._problem import Problem
@@ -33,7 +33,7 @@ def subset_residual(problem: Problem, point: Point, s: Any) -> Array:
         allowed = problem.tol * problem.gradient_scale
         rounding = jnp.minimum(DUAL_ULPS * eps(norms) * norm(point.x), FORGIVEN * allowed)
         norms = jnp.where(norms > allowed, jnp.maximum(norms - rounding, allowed / 2), norms)
-    return problem.relative(jnp.where(support | (support.sum() < s), norms, 0))
+    return problem.relative(jnp.where(support | (count_of(support) < s), norms, 0))
 
 
 def prox_residual(problem: Problem, point: Point, steps: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from gsopt._tree import Pytree, static
 from gsopt.groups import Groups
 from gsopt.groups._layouts import Profile, size_profile
-from gsopt.linalg._numerics import divide, dot
+from gsopt.linalg._numerics import count_of, divide, dot
 from gsopt.losses._base import DataTerm, Point
 from gsopt.solution import Record
 
@@ -96,7 +96,7 @@ class Problem(Pytree):
     nonnegative: bool = static(default=False)
     outlook: Outlook = static(default=Outlook())
     #: The most quasi-Newton or conjugate-gradient steps of a refit.
-    refit_steps: Any = static(default=5000)
+    refit_steps: Any = 5000
     #: The fit of the free groups alone, if there may be any.
     null: Point | None = None
     #: Whether many lams are to be solved.
@@ -124,7 +124,7 @@ class Problem(Pytree):
 
     @property
     def live_count(self) -> Array:
-        return jnp.maximum(self.live.sum(dtype=self.metric.dtype), 1)
+        return jnp.maximum(count_of(self.live), 1).astype(self.metric.dtype)
 
     @property
     def live_width(self) -> Array:
@@ -210,11 +210,11 @@ class Candidate(NamedTuple):
     decided: Any = False
     #: Whether every swap would lose much, by exact scores.
     sure: Any = False
-    #: Whether x may need no refit.
-    fitted: Any = False
     #: Whether no later stage could do better.
     final: Any = False
     #: Whether its method broke down, so that it is not worth a refit.
     failed: Any = False
+    #: The most steps that are worth taking to refit it.
+    refit_steps: Any = 2**30
     #: No support has a lower loss.
     bound: Any = -np.inf

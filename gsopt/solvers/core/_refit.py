@@ -79,7 +79,9 @@ def newton(problem: Problem, x: Array) -> Array:
     if _is_squares(problem):
         return _least_squares(problem, x)
     first = _Newton(problem.loss.evaluate(x), NO)
-    return iterate(partial(_damped_step, problem), first, NEWTON_STEPS)[0].point.x
+    return iterate(
+        partial(_damped_step, problem), first, jnp.minimum(NEWTON_STEPS, problem.refit_steps)
+    )[0].point.x
 
 
 def _direction(problem: Problem, point: Point, product: Any, forcing: float) -> Array:
@@ -121,6 +123,7 @@ def _least_squares(problem: Problem, x: Array) -> Array:
         rounding = ~(steepness > noise * misfit) | (misfit < exact)
         length = jnp.where(rounding, 0, divide(descent, inner(loss.weigh(image), image)))
         settled = length * descent <= least_gain * (misfit + least_gain * problem.loss_scale)
+        settled |= state.steepness == jnp.inf  # a start that is good enough stays
         return _Conjugate(
             x=state.x + length * direction,
             residual=state.residual + length * image,

@@ -1,5 +1,6 @@
 """Local search over supports: greedy steps, and then tabu search by exact swaps."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from gsopt._tree import select, static
 from gsopt.groups import Groups
 from gsopt.groups._projection import keep_largest
 from gsopt.inputs._checks import check_range
-from gsopt.linalg._loops import NO, NONE, cond
+from gsopt.linalg._loops import NO, NONE, each_way
 from gsopt.linalg._numerics import count_of, eps, least_of
 from gsopt.losses._base import DataTerm
 from gsopt.operators._columns import shared_map
@@ -19,7 +20,7 @@ from gsopt.solvers.core._problem import Candidate, Problem, Result
 from gsopt.solvers.subset._base import SubsetSolver, beyond_chance, is_exact_fit
 from gsopt.solvers.subset._packing import take
 from gsopt.solvers.subset._restrictions import admitted, settled
-from gsopt.solvers.subset._support import Move, Scores, Support
+from gsopt.solvers.subset._support import Move, Scored, Support
 from gsopt.solvers.subset._table import Table
 
 LARGEST_GROUP = 1024
@@ -70,8 +71,9 @@ class Walk(NamedTuple):
         """If no support has had its full size, the one at hand."""
         best = self.tabu.best
         unfinished = best.value == jnp.finfo(best.value.dtype).max
-        support = jnp.where(unfinished, self.support.chosen, best.support)
-        return Candidate(best.x, support, sure=best.sure, fitted=True, failed=unfinished)
+        every = jnp.arange(len(best.support))[:, None]
+        support = jnp.where(unfinished, count_of(every == self.support.members) > 0, best.support)
+        return Candidate(best.x, support, sure=best.sure, failed=unfinished)
 
 
 def capacity_of(problem: Problem) -> int:
@@ -101,36 +103,32 @@ def first_walk(problem: Problem, x: Array | None, capacity: int, rivals: int | N
 
 def walk_on(problem: Problem, patience: Any, walk: Walk) -> Walk:
     """Add the best group while there are fewer than s, and otherwise swap."""
-    support = walk.support.refitted(problem)
-    scores = support.scores(problem)
-    adding = scores.addition, walk.tabu
-    full = (support.packing.size >= problem.s) | (scores.addition.change == np.inf)
-
-    def swapping() -> tuple[Move, Tabu]:
-        return select(full, _swap(problem, patience, support, scores, walk.tabu), adding)
-
-    move, tabu = cond(full, swapping, lambda: adding)
-    return Walk(support.moved(move), tabu)
+    scored = walk.support.scored(problem)
+    addition, gain = scored.addition()
+    full = (scored.packing.size >= problem.s) | (addition.change == np.inf)
+    swapping = partial(_swap, problem, patience, scored, gain, full, walk.tabu)
+    move, tabu = each_way(full, swapping, lambda: (addition, walk.tabu))
+    return Walk(scored.moved(move), tabu)
 
 
 def _swap(
-    problem: Problem, patience: Any, support: Support, scores: Scores, tabu: Tabu
+    problem: Problem, patience: Any, scored: Scored, gain: Array, full: Array, tabu: Tabu
 ) -> tuple[Move, Tabu]:
     """The best swap that undoes no recent one, or that sets a record (Glover, 1989).
 
     The search ends at a new best that is sure, or from which any two swaps would lose too much.
     """
-    packing = support.packing
-    x, value = support.fit(problem)
+    packing = scored.packing
+    x, value = scored.fit(problem)
     rounding = LOSS_ULPS * eps(value) * jnp.sqrt(jnp.abs(value) * problem.loss_scale)
     better = value < tabu.best.value - rounding
 
     # No tenure bars more than half of the members, or of the other groups.
-    members = packing.size - problem.forced
+    movers = packing.size - problem.forced
     outsiders = count_of(problem.live) - packing.size
-    stay_in = jnp.minimum(TENURE_IN[0] + tabu.clock % TENURE_IN[1], (members - 1) // 2)
-    stay_out = jnp.minimum(TENURE_OUT[0] + tabu.clock % TENURE_OUT[1], outsiders // 2)
-    found = scores.exchanges(allowed=tabu.ages > stay_out)
+    stay_in = jnp.minimum(TENURE_IN[0] + tabu.clock % TENURE_IN[1], (movers - 1) >> 1)
+    stay_out = jnp.minimum(TENURE_OUT[0] + tabu.clock % TENURE_OUT[1], outsiders >> 1)
+    found = scored.exchanges(full, allowed=tabu.ages > stay_out)
     swaps = found.swap
     may_leave = take(tabu.ages, packing.members) > stay_in
     if problem.always is not None:
@@ -144,8 +142,8 @@ def _swap(
     rival = take(jnp.where(record, found.rival, found.allowed_rival), chosen.place)
     move = Move(chosen.value, chosen.place, rival)
 
-    chance = CLEAR_MARGIN * jnp.maximum(scores.gain, 0) + rounding
-    width = problem.groups.width(support.chosen)
+    chance = CLEAR_MARGIN * jnp.maximum(gain, 0) + rounding
+    width = problem.groups.width(scored.chosen)
     sure = (margin.value > chance) & beyond_chance(problem, margin.value, value, width)
     (second,) = least_of(jnp.where(jnp.arange(len(swaps)) == margin.place, np.inf, swaps))
     no_pair = (margin.value > -rounding) & (margin.value + second.value > chance)
@@ -155,7 +153,7 @@ def _swap(
     every = jnp.arange(problem.groups.count)
     moved = (every == rival) | (every == take(packing.members, move.slot))
     return move, Tabu(
-        best=select(better, Best(x, support.chosen, value, sure), tabu.best),
+        best=select(better, Best(x, scored.chosen, value, sure), tabu.best),
         ages=jnp.where(moved, 1, tabu.ages + 1),
         clock=tabu.clock + 1,
         idle=idle,

@@ -4,11 +4,12 @@ Gram-Schmidt on the columns themselves keeps the digits that a Gram matrix would
 One basis serves all right-hand sides.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
 from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
@@ -29,7 +30,7 @@ from gsopt.solvers.subset._table import Table, flat_from_real
 MOST_PRODUCTS = 64
 
 
-class Orthogonal(NamedTuple):
+class Orthogonal(Pytree):
     """Member column j is lengthened by d_j e_j, with d_j^2 its ridge and a trace of one.
 
     The columns are then independent, and the added part of their basis Q holds d inv(R).
@@ -48,7 +49,9 @@ class Orthogonal(NamedTuple):
     images: Array
     coordinates: Array
     blocks: list[Array]
-    width: Any = NONE
+    width: Any
+    #: The columns that join the basis together.
+    chunk: int = static()
 
     @classmethod
     def of(
@@ -67,7 +70,8 @@ class Orthogonal(NamedTuple):
         )
         grams = _grams(matrix, index, classes)
         blocks, ridges = map(list, zip(*map(ridged, grams, added), strict=True))
-        height = capacity + _chunk(classes, capacity)
+        chunk = _chunk(classes, capacity)
+        height = capacity + chunk
         return cls(
             matrix=matrix,
             targets=targets,
@@ -80,12 +84,16 @@ class Orthogonal(NamedTuple):
             images=jnp.zeros((height, len(classes.columns)), matrix.dtype),
             coordinates=jnp.zeros((height, len(targets)), matrix.dtype),
             blocks=blocks,
+            width=NONE,
+            chunk=chunk,
         )
 
-    def refitted(self, problem: Problem, packing: Packing, kept: Array) -> "Orthogonal":
+    def refitted(
+        self, problem: Problem, packing: Packing, chosen: Array, kept: Array
+    ) -> "Orthogonal":
         """On a new support, whose first `kept` columns are those of the last."""
         rows = self.targets.shape[1]
-        chunk = len(self.basis) - len(packing.columns)
+        chunk = self.chunk
         places = jnp.arange(len(self.basis), dtype=jnp.int32)
         columns = jnp.pad(packing.columns, (0, chunk), constant_values=self.matrix.shape[1])
 
@@ -134,6 +142,10 @@ class Orthogonal(NamedTuple):
             blocks=fori_loop(0, chunks_from(subtracted), subtract, blocks),
             width=packing.width,
         )
+
+    @property
+    def capacity(self) -> int:
+        return len(self.basis) - self.chunk
 
     @property
     def factors(self) -> Factors:
@@ -192,6 +204,6 @@ def _grams(matrix: Array, index: Index, classes: Classes) -> list[Array]:
 
 
 def _chunk(classes: Classes, capacity: int) -> int:
-    """The columns that join the basis together: those of a group, within reason."""
+    """The columns of a group, within reason."""
     largest = classes.shapes[0][0]
     return min(max(largest, min(capacity // MOST_PRODUCTS, 8)), RELEASED_AT_ONCE)

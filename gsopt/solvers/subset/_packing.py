@@ -9,7 +9,7 @@ from jax import Array
 
 from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
-from gsopt.linalg._numerics import count_of
+from gsopt.linalg._numerics import count_of, totals
 
 #: Each class of sizes adds its kernels to a score. The second must spare this many products, and
 #: each further one so many times more.
@@ -83,18 +83,21 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, index: Index, members: Array, capacity: int) -> "Packing":
+        """Of as many of the members as the capacity holds."""
         slots = jnp.arange(len(members), dtype=jnp.int32)
         places = jnp.arange(capacity, dtype=jnp.int32)
         sizes = index.size_of(members)
-        size = count_of(sizes > 0)
         if index.equal:
-            starts = jnp.minimum(slots, size) * index.equal
+            starts = slots * index.equal
             slot = places // index.equal
         else:
             starts = count_of(sizes * (slots < slots[:, None]))
             slot = count_of(starts[1:] <= places[:, None])
+            members = jnp.where(starts + sizes <= capacity, members, index.count)
+            sizes = index.size_of(members)
+        size, width = totals([jnp.sign(sizes), sizes])
         columns = index.at(take(members, slot, index.count), places - take(starts, slot))
-        return cls(members, sizes, starts, columns, size, starts[-1] + sizes[-1])
+        return cls(members, sizes, starts, columns, size, width)
 
     def holds(self, groups: Array) -> Array:
         """For each of these groups, whether it is a member."""

@@ -3,11 +3,10 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gsopt._tree import select
-from gsopt.linalg._loops import NO, cond
+from gsopt.linalg._loops import NO
 from gsopt.linalg._numerics import divide, eps
 from gsopt.losses._base import Point
 from gsopt.operators._views import Scaled
@@ -40,32 +39,26 @@ class PricedSwaps(Solver):
 
     def update(self, problem: Problem, state: _State) -> _State:
         unit = _on_unit_columns(problem)
-        support = state.support.refitted(unit)
         prices = _prices(problem)
-        x, value = support.fit(unit)
+        scored = state.support.scored(unit).priced(prices)
+        x, value = scored.fit(unit)
         least = LOSS_ULPS * eps(value) * jnp.sqrt(value * problem.loss_scale)
-        scores = support.scores(unit, prices)
-        adding = scores.addition.change < -least
-
-        def exchanging() -> Move:
-            drop, swap = scores.best_drop_and_swap()
-            return select(adding, scores.addition, select(swap.change < drop.change, swap, drop))
-
-        move = cond(~adding, exchanging, lambda: scores.addition)
-        objective = value + jnp.sum(prices * support.chosen)
+        addition = scored.addition()[0]
+        adding = addition.change < -least
+        drop, swap = scored.best_of(scored.exchanges(wanted=~adding))
+        move = select(adding, addition, select(swap.change < drop.change, swap, drop))
+        objective = value + jnp.sum(prices * scored.chosen)
         done = ~(move.change < -least)
-        stay = Move(move.change, support.packing.size, np.int32(problem.groups.count))
-        return _State(support.moved(select(done, stay, move)), _scale(problem) * x, objective, done)
+        stay = Move(move.change, scored.packing.size, jnp.int32(problem.groups.count))
+        return _State(scored.moved(select(done, stay, move)), _scale(problem) * x, objective, done)
 
     def first_lam(self, problem: Problem) -> Array:
         """The least lam at which no group with a price pays, beside the free ones."""
         unit = _on_unit_columns(problem)
         weights = _prices(problem.at(jnp.ones_like(problem.tol)))
         ranking = (unit.live & (weights == 0)).astype(weights.dtype)
-        support = Support.of(unit, ranking, CAPACITY).refitted(unit)
-        factors = support.model.factors
-        gains = jnp.maximum(factors.gains(), 0)
-        return divide(gains, take(weights * unit.live, factors.classes.groups)).max()
+        scored = Support.of(unit, ranking, CAPACITY).scored(unit)
+        return divide(jnp.maximum(scored.gains, 0), take(weights * unit.live, scored.listed)).max()
 
     def _restart(self, problem: Problem, state: Any, guess: Point) -> _State:
         return state._replace(done=NO)

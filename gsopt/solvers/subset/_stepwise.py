@@ -17,14 +17,14 @@ from jax import Array
 
 from gsopt._tree import select
 from gsopt.linalg._loops import NO, NONE, iterate
-from gsopt.linalg._numerics import divide, least_of, totals
+from gsopt.linalg._numerics import divide, totals
 from gsopt.losses._base import Loss
 from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._base import chance_gains, rounding_loss
 from gsopt.solvers.subset._packing import take
 from gsopt.solvers.subset._posterior import Known
-from gsopt.solvers.subset._support import Move, Support
+from gsopt.solvers.subset._support import Support
 
 PATIENCE = 24  # additions past the best support; groups of like size hide each other for so long
 FULLEST = 0.7  # the share of the rows after which it adds no more
@@ -95,7 +95,7 @@ def stepwise(problem: Problem, known: Known, repeated_rows: Array) -> tuple[Test
     support = Support.of(
         problem, None, min(room, MOST_COLUMNS) + problem.groups.largest_size // width
     )
-    records = jnp.full(len(support.packing.members) + 1, np.inf, prices.dtype)
+    records = jnp.full(len(support.members) + 1, np.inf, prices.dtype)
     first = _State(support, Tested.nothing(problem), records)
     step = partial(_step, _Criterion(problem, known, rows, prices))
     last, steps = iterate(step, first, problem.max_steps)
@@ -105,34 +105,34 @@ def stepwise(problem: Problem, known: Known, repeated_rows: Array) -> tuple[Test
 def _step(criterion: _Criterion, state: _State) -> _State:
     """Swap or drop while that sets a record for the size, and otherwise add."""
     problem = criterion.problem
-    support = state.support.refitted(problem)
-    packing = support.packing
-    chosen = support.chosen
+    scored = state.support.scored(problem)
+    packing = scored.packing
+    chosen = scored.chosen
     sizes = problem.groups.sizes.astype(problem.tol.dtype)
-    value = support.fit(problem)[1]
+    value = scored.fit(problem)[1]
     width, paid = totals([sizes * chosen, criterion.prices * chosen])
     score = criterion.at(value, width, paid)
     record = score < state.records[packing.size] - TIE
     records = state.records.at[packing.size].min(score)
 
     unit = criterion.unit(value, width)
-    scores = support.scores(problem, unit * criterion.prices)
-    found = scores.exchanges()
-    drop, swap = least_of(found.drop, found.swap)
-    weakest = take(packing.members, drop.place)
+    scored = scored.priced(unit * criterion.prices)
+    found = scored.exchanges()
+    drop, swap = scored.best_of(found)
+    weakest = take(packing.members, drop.slot)
     price = take(criterion.prices, weakest)
     dropped = criterion.at(
-        value + drop.value + unit * price, width - take(sizes, weakest), paid - price
+        value + drop.change + unit * price, width - take(sizes, weakest), paid - price
     )
-    swapping = record & (swap.value < -TIE * unit)
+    swapping = record & (swap.change < -TIE * unit)
     dropping = record & (packing.size > 0) & (dropped < records[packing.size - 1] - TIE)
-    move = select(dropping, Move(*drop, np.int32(len(chosen))), scores.addition)
-    move = select(swapping, Move(*swap, take(found.rival, swap.place)), move)
+    move = select(dropping, drop, scored.addition()[0])
+    move = select(swapping, swap, move)
 
-    losses = jnp.full_like(sizes, np.inf).at[scores.listed].set(-scores.gains, mode="drop")
+    losses = jnp.full_like(sizes, np.inf).at[scored.listed].set(-scored.gains, mode="drop")
     losses = losses.at[packing.members].set(jnp.minimum(found.drop, found.swap), mode="drop")
     losses = losses.at[found.rival].min(found.swap, mode="drop")
-    strength = divide(jnp.minimum(drop.value, swap.value), unit * price)
+    strength = divide(jnp.minimum(drop.change, swap.change), unit * price)
     better = score < state.best.criterion - TIE
     tested = Tested(score, chosen, jnp.maximum(losses, 0) / (2 * unit), strength, 2 * unit)
     adding = ~(swapping | dropping)
@@ -141,7 +141,7 @@ def _step(criterion: _Criterion, state: _State) -> _State:
         (idle >= PATIENCE) | (width >= FULLEST * criterion.rows) | (value <= rounding_loss(problem))
     )
     return _State(
-        support=support.moved(move),
+        support=scored.moved(move),
         best=select(better, tested, state.best),
         records=records,
         idle=idle,

@@ -27,7 +27,7 @@ class Move(NamedTuple):
 
 class Support(NamedTuple):
     index: Index
-    packing: Packing
+    members: Array  # empty slots come last, and hold the count of groups
     model: Orthogonal | Taylor
     kept: Any = NONE  # the leading columns that are as they were at the last fit
 
@@ -35,7 +35,7 @@ class Support(NamedTuple):
     def of(
         cls, problem: Problem, ranking: Array | None, capacity: int, rivals: int | None = None
     ) -> "Support":
-        """The groups of positive `ranking`, from the highest, as far as `capacity` columns hold them.
+        """The groups of positive `ranking`, from the highest, that `capacity` columns of A hold.
 
         With `rivals`, only so many of the other groups need be scored.
         """
@@ -47,88 +47,87 @@ class Support(NamedTuple):
         slots = max(1, min(groups.count, capacity // groups.smallest_size))
         members = jnp.full(slots, groups.count, jnp.int32)
         if ranking is not None:
-            order = lax.top_k(ranking, slots)[1]
-            members = jnp.where(take(ranking, order) > 0, order, members)
-            packing = Packing.of(index, members, capacity)
-            members = jnp.where(packing.starts + packing.sizes <= capacity, members, groups.count)
-        packing = Packing.of(index, members, capacity)
+            ranks, order = lax.top_k(ranking, slots)
+            members = jnp.where(ranks > 0, order, members)
         if table is not None:
-            return cls(index, packing, Orthogonal.of(problem, table, index, profile, capacity))
+            return cls(index, members, Orthogonal.of(problem, table, index, profile, capacity))
         listed = groups.count if rivals is None else min(groups.count, slots + rivals)
-        return cls(index, packing, Taylor.of(problem, index, profile, capacity, listed))
+        return cls(index, members, Taylor.of(problem, index, profile, capacity, listed))
 
-    @property
-    def chosen(self) -> Array:
-        """A bool for each group."""
-        return self.packing.holds(jnp.arange(self.index.count, dtype=jnp.int32))
-
-    def refitted(self, problem: Problem) -> "Support":
-        return self._replace(model=self.model.refitted(problem, self.packing, self.kept))
-
-    def fit(self, problem: Problem) -> tuple[Array, Array]:
-        """The best x on it, and the loss there."""
-        return self.model.fit(problem, self.packing)
-
-    def moved(self, move: Move) -> "Support":
-        """Its model is out of date until it is refitted.
-
-        A newcomer goes last, so that doubtful members gather where the basis is cheap to redo.
-        """
-        packing = self.packing
-        slots = jnp.arange(len(packing.members), dtype=jnp.int32)
-        members = take(packing.members, slots + (slots >= move.slot), self.index.count)
-        members = jnp.where(slots == packing.size - (move.slot < packing.size), move.group, members)
-        return self._replace(
-            packing=Packing.of(self.index, members, len(packing.columns)),
-            kept=jnp.where(
-                move.slot < packing.size, take(packing.starts, move.slot), packing.width
-            ),
-        )
-
-    def scores(self, problem: Problem, prices: Array | None = None) -> "Scores":
-        """Of its moves. With `prices`, each group pays its own for being in."""
-        factors = self.model.factors
+    def scored(self, problem: Problem) -> "Scored":
+        """Refitted, with the scores of its moves."""
+        packing = Packing.of(self.index, self.members, self.model.capacity)
+        chosen = packing.holds(jnp.arange(self.index.count, dtype=jnp.int32))
+        model = self.model.refitted(problem, packing, chosen, self.kept)
+        factors = model.factors
         listed = factors.classes.groups
-        unused = take(problem.live, listed, False) & ~self.packing.holds(listed)
-        room = len(self.packing.columns) - self.packing.width
-        excess = jnp.where(unused, self.index.size_of(listed) - room, np.iinfo(np.int32).max)
-        charges = 0 if prices is None else take(prices, listed)
-        gains = jnp.where(unused, factors.gains() - charges, -np.inf)
-        best, fitting = least_of(-gains, jnp.where(excess <= 0, -gains, np.inf))
-        addition = Move(fitting.value, self.packing.size, take(listed, fitting.place))
-        return Scores(
-            addition, -best.value, gains, factors, self.packing, excess, charges, self.index.count
+        unused = take(problem.live & ~chosen, listed, False)
+        excess = self.index.size_of(listed) - (model.capacity - packing.width)
+        return Scored(
+            support=self._replace(model=model),
+            packing=packing,
+            chosen=chosen,
+            factors=factors,
+            excess=jnp.where(unused, excess, np.iinfo(np.int32).max),
+            gains=jnp.where(unused, factors.gains(), -np.inf),
         )
 
 
-class Scores(NamedTuple):
-    addition: Move  # the best for which there is room
-    gain: Array  # the most that any group would add, with or without room
-    gains: Array  # of the listed groups; -inf for those that are in
-    factors: Factors
+class Scored(NamedTuple):
+    """A support at its fit. The last three fields have an entry for each listed group."""
+
+    support: Support
     packing: Packing
-    excess: Array
-    charges: Any
-    count: int
+    chosen: Array  # a bool for each group
+    factors: Factors
+    excess: Array  # the columns that must leave for it to have room
+    gains: Array  # what it would take off the loss, less its charge; -inf for a member
+    charges: Any = 0
 
     @property
     def listed(self) -> Array:
         return self.factors.classes.groups
 
-    def exchanges(self, allowed: Array | None = None) -> Exchanges:
-        """With groups as the rivals. `allowed` has a bool for each group."""
-        listed = self.listed
-        may_enter = True if allowed is None else take(allowed, listed, False)
-        found = exchanges(self.factors, self.packing, self.excess, may_enter, self.charges)
+    def priced(self, prices: Array) -> "Scored":
+        """Where each group pays its price for being in."""
+        charges = take(prices, self.listed)
+        return self._replace(gains=self.gains - charges, charges=charges)
+
+    def fit(self, problem: Problem) -> tuple[Array, Array]:
+        """The best x on the support, and the loss there."""
+        return self.support.model.fit(problem, self.packing)
+
+    def addition(self) -> tuple[Move, Array]:
+        """The best for which there is room; and the most that any group would gain."""
+        best, fitting = least_of(-self.gains, jnp.where(self.excess <= 0, -self.gains, np.inf))
+        return Move(fitting.value, self.packing.size, take(self.listed, fitting.place)), -best.value
+
+    def exchanges(self, wanted: Any = True, allowed: Array | None = None) -> Exchanges:
+        """With groups as the rivals, if they are `wanted`. `allowed` has a bool for each group."""
+        may_enter = True if allowed is None else take(allowed, self.listed, False)
+        packing = self.packing._replace(size=self.packing.size * wanted)
+        found = exchanges(self.factors, packing, self.excess, may_enter, self.charges)
         return found._replace(
-            rival=take(listed, found.rival), allowed_rival=take(listed, found.allowed_rival)
+            rival=take(self.listed, found.rival),
+            allowed_rival=take(self.listed, found.allowed_rival),
         )
 
-    def best_drop_and_swap(self) -> tuple[Move, Move]:
-        found = self.exchanges()
+    def best_of(self, found: Exchanges) -> tuple[Move, Move]:
+        """The best drop and the best swap."""
         drop, swap = least_of(found.drop, found.swap)
-        nobody = jnp.int32(self.count)
+        nobody = jnp.int32(len(self.chosen))
         return Move(*drop, nobody), Move(*swap, take(found.rival, swap.place))
+
+    def moved(self, move: Move) -> Support:
+        """A newcomer goes last, so that doubtful members gather where the basis is cheap to redo."""
+        packing = self.packing
+        leaves = move.slot < packing.size
+        slots = jnp.arange(len(packing.members), dtype=jnp.int32)
+        members = take(packing.members, slots + (slots >= move.slot), len(self.chosen))
+        return self.support._replace(
+            members=jnp.where(slots == packing.size - leaves, move.group, members),
+            kept=jnp.where(leaves, take(packing.starts, move.slot), packing.width),
+        )
 
 
 def _largest(problem: Problem) -> int:

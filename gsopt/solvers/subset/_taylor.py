@@ -51,8 +51,11 @@ class Taylor(Pytree):
         )
         return cls(index, blank, problem.start.x, problem.start.value, profile)
 
-    def refitted(self, problem: Problem, packing: Packing, kept: Array) -> "Taylor":
-        support = packing.holds(jnp.arange(self.index.count))
+    @property
+    def capacity(self) -> int:
+        return len(self.factors.duals)
+
+    def refitted(self, problem: Problem, packing: Packing, support: Array, kept: Array) -> "Taylor":
         point = restricted_refit(problem, problem.groups.keep(self.x, support), support)
         listed = _strongest(problem, point, support, len(self.factors.classes.groups))
         classes = Classes.of(self.index, listed, self.profile)

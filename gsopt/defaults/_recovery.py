@@ -39,6 +39,8 @@ COVARIED = 16
 PRICE = 3.0  # of a group, in the model that expects few
 #: From this `Tested.strength` on, the tested support and its noise are the ones to report.
 DISTINCT = 0.5
+#: Unless a posterior has found the variance of the noise to be so many times lower.
+QUIETER = 1.5
 #: From this one on, the data single out that support.
 SURE = 1
 #: From this one on, the signal is taken to be exactly sparse. Signals that fade stay below it.
@@ -133,7 +135,11 @@ class Recovery(Rounds):
 
     def concluded(self, problem: Problem, state: State) -> Result:
         model, tested, *_ = state.best
-        distinct = tested.strength > DISTINCT
+        # Tests stop short where many faint groups pass for noise, which a posterior still sees.
+        stages = self.stages(problem)
+        overfits = SPARSE_BAYES in stages and state.found == stages.index(SPARSE_BAYES)
+        stops_short = (tested.noise > QUIETER * model.belief.noise) & (model.change <= problem.tol)
+        distinct = (tested.strength > DISTINCT) & (overfits | ~stops_short)
         belief = model.belief._replace(probability=tested.probability, noise=tested.noise)
         belief = select(distinct, belief, model.belief)
         sure = jnp.where(

@@ -9,12 +9,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from gsopt.defaults import _subset_stages as stages
 from gsopt.defaults._rounds import UNLIMITED, Round, product_cost
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked
-from gsopt.linalg._numerics import divide, dot, inner
+from gsopt.linalg._numerics import dot, inner
 from gsopt.losses import LeastSquares, Logistic
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
@@ -211,10 +212,10 @@ class Schedule:
 
         For s directions at random in t dimensions, its mean is (t - 1) / s.
         """
-        rows = stacked(self.problem.groups, best.point.x)
-        directions = divide(rows, jnp.sqrt(dot(rows * rows, jnp.ones_like(rows[0])))[:, None])
+        entries = lax.optimization_barrier(stacked(self.problem.groups, best.point.x).T)
+        directions = entries * lax.rsqrt((entries**2).sum(0) + jnp.finfo(entries.dtype).tiny)
         s = jnp.maximum(self.problem.s, 1)
-        moments = dot(directions.T, directions) / s
+        moments = dot(directions, directions.T) / s
         size = len(moments)
         return size * inner(moments, moments) - 1 > ELLIPTICAL * (size - 1) / s
 

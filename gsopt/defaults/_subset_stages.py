@@ -44,7 +44,6 @@ CHANNEL_PATIENCE = 15
 FIRST_CENTRE = 0.7
 CENTRES = 0.9, 0.4, 0.9, 0.9, 0.4, 0.98
 DAMPING = 0.8  # of the restarts
-THRIFT = 0.6  # nats off the prior odds, as a false group harms more than a late one
 ROUGH_STEPS = 20
 TABU_PATIENCE = 8
 RIVALS = 32  # the groups that swaps consider, where each costs products with the Hessian
@@ -120,7 +119,6 @@ def _messages(problem: Problem, state: State, variant: Array, number: Array) -> 
         damping=jnp.where(plain, 1, DAMPING).astype(dtype),
         patience=jnp.where(plain, patience, UNLIMITED),
         seed=None if view.whitened is None else jnp.where(plain, 0, seed),
-        thrift=THRIFT,
     )
 
     def passed(slab: Any) -> tuple[Messages, Array]:

@@ -78,6 +78,8 @@ def padded_groups(groups: Groups, width: int, fine: bool = False) -> Groups:
     """With further groups at the end, up to one of a few shapes. A row has `width` places."""
     if groups._ids is None:
         count = rounded(groups.count, fine)
+        if count == groups.count:
+            return groups
         return groups._replace(n=count * groups.largest_size, count=count)
     n = rounded(groups.n // width, fine) * width
     added = np.arange(n - groups.n, dtype=np.int32) // groups.largest_size

@@ -149,7 +149,7 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def finite_copy(given: np.ndarray, name: str, dtype: Any) -> np.ndarray:
     """An aligned copy. Each part of a large one is checked while it is still in the cache."""
-    copy, length = aligned(given.shape, dtype), max(IN_CACHE // given[0].size, 1)
+    copy = aligned(given.shape, dtype)
 
     def fill(rows: slice) -> None:
         with np.errstate(over="ignore"):
@@ -159,6 +159,7 @@ def finite_copy(given: np.ndarray, name: str, dtype: Any) -> np.ndarray:
     if given.size < THREADED:
         fill(slice(None))
         return copy
+    length = max(IN_CACHE // given[0].size, 1)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         list(pool.map(fill, (slice(at, at + length) for at in range(0, len(given), length))))
     return copy

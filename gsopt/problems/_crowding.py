@@ -15,12 +15,12 @@ NEARLY_ALL = 0.9
 EXACT = 1e-8  # of the loss at 0
 
 
-def crowding(shape: tuple[int, int], b: Any, groups: Groups, fit: Any) -> str | None:
+def crowding(shape: tuple[int, int], b: Any, groups: Groups, s: int, fit: Any) -> str | None:
     """A warning, if a wide table's chosen groups use up most of its rows."""
     rows, columns = shape
-    chosen = np.asarray(fit.support)
-    if rows >= columns or chosen.sum() * groups.largest_size <= MOST * rows:
+    if rows >= columns or s * groups.largest_size <= MOST * rows:
         return None
+    chosen = np.asarray(fit.support)
     sizes = np.bincount(owners_of(groups))
     used = int(sizes[chosen].sum())
     large = used > MOST * rows and sizes[chosen].mean() > LARGER * sizes.mean()

@@ -26,7 +26,8 @@ class Restrictions(NamedTuple):
         if self.always is not None:
             mask = group_mask(self.always, model.named_groups, model.columns)
             fields |= {"always": mask} if is_traced(mask) or mask.any() else {}
-        if is_traced(ridge := as_parameter(self.ridge, "ridge")) or ridge != 0:
+        ridge = self.ridge if type(self.ridge) is float else as_parameter(self.ridge, "ridge")
+        if is_traced(ridge) or ridge != 0:
             if model.layout.copies is not None:
                 raise ValueError("ridge needs groups that do not overlap")
             fields["ridge"] = cast(ridge * 1.0, model.dtype)

@@ -18,7 +18,7 @@ from gsopt.groups._layouts import narrowed
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
 from gsopt.operators._moments import is_tall
-from gsopt.problems._crowding import MOST, crowding
+from gsopt.problems._crowding import crowding
 from gsopt.problems._derivative import differentiable
 from gsopt.problems._frame import Posed, as_solution, final_outcome, pose
 from gsopt.problems._outcome import Outcome
@@ -114,8 +114,10 @@ def _whole(work: Request) -> Solution:
 def prepared(request: Request) -> Request:
     """A concrete request in a shared shape, with what the host knows of it."""
     work = padded(request)
-    outlook = work.outlook._replace(alone=work.penalty is not None)
-    return work._replace(valid=True, fits=_fits(work), compress=_compresses(work), outlook=outlook)
+    if work.penalty is None:
+        return work._replace(valid=True, fits=_fits(work))
+    outlook = work.outlook._replace(alone=True)
+    return work._replace(valid=True, compress=_compresses(work), outlook=outlook)
 
 
 def _fits(request: Request) -> bool:
@@ -166,7 +168,7 @@ def _outcome(request: Request) -> Outcome:
 
 def _warn_unless_converged(solution: Solution, kind: str) -> None:
     statuses = np.asarray(solution.status)
-    if statuses.any():
+    if np.count_nonzero(statuses):
         failed = np.flatnonzero(statuses)
         where = f" at {failed.size} of {statuses.size} points" if statuses.ndim else ""
         reached = np.ravel(np.asarray(solution.optimality))[failed[0]]
@@ -179,8 +181,7 @@ def _warn_if_crowded(solution: Solution, request: Request) -> None:
     loss: Any = request.loss
     if request.s is None or request.s.ndim or request.ridge is not None or request.unknowns:
         return
-    if loss.A.shape[0] >= min(loss.A.shape[1], (request.outlook.capacity or np.inf) / MOST):
-        return
     groups = narrowed(request.groups, request.layout.width)
-    if message := crowding(loss.A.shape, loss.b, groups, solution):
+    forced = 0 if request.always is None else int(request.always.sum())
+    if message := crowding(loss.A.shape, loss.b, groups, int(request.s) + forced, solution):
         warnings.warn(message, stacklevel=4)

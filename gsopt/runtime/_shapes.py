@@ -1,5 +1,6 @@
 """The few shapes to which small problems are padded, so that they share compiled programs."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ COARSE, STEPS = 128, (40, 50, 64)
 MAX_PADDED = 2**18
 
 
+@functools.lru_cache(1024)
 def rounded(size: int, fine: bool = False) -> int:
     """The padded number of rows or groups.
 

@@ -108,6 +108,7 @@ def _least_squares(problem: Problem, x: Array) -> Array:
     faintest, loudest = totals(maxima=[-problem.metric, problem.metric])
     allowed = CERTIFIED * problem.tol * problem.gradient_scale * jnp.sqrt(-faintest)
     noise = (NOISE_ULPS * eps(x)) ** 2 * loudest
+    enough = allowed**2 + noise * dot(x, x)  # rounding x moves the gradient too
     least_gain = GAIN_ULPS * eps(x)
 
     def step(state: _Conjugate) -> _Conjugate:
@@ -129,7 +130,7 @@ def _least_squares(problem: Problem, x: Array) -> Array:
             residual=state.residual + length * image,
             direction=direction,
             steepness=steepness,
-            done=rounding | settled & (steepness <= allowed**2 + noise * dot(state.x, state.x)),
+            done=rounding | settled & (steepness <= enough),
         )
 
     exact = eps(x) ** 2 * problem.loss_scale / 8

@@ -26,7 +26,7 @@ from gsopt.solvers.subset._slabs import Correlated, Mixture
 
 FEW = 16  # message passing needs more rows and groups than this
 WIDEST = 64  # the most numbers in a group whose covariance is learned
-CLEAR_DOUBT = 0.02  # the variance of the count of active groups, when each is clearly in or out
+CLEAR_DOUBT = 0.15  # the variance of the count of active groups, when each is clearly in or out
 FALLEN = 0.98  # the effective noise variance has fallen if it is below this share of its least
 NEAR = 1.5  # it is still near its least within this factor
 DIVERGED = 30  # and has diverged beyond this one
@@ -42,6 +42,7 @@ DRIFT = 0.1  # the share of its log-odds that is added to that, by the end of a 
 SUREST = 4  # the log-odds beyond which a belief pulls no harder
 KICK = 0.7  # the largest random change in a tilt
 FATIGUE = 1.0  # the nats by which a group that has long been in falls behind one that has not
+THRIFT = 0.6  # nats off all odds, as a false group harms more than a late one
 COOLING = 0.92  # on the effective noise variance
 SHAKEN_PROOF = 10  # a drift feigns clarity for up to so many steps
 
@@ -82,7 +83,6 @@ class Rule(NamedTuple):
     patience: Any
     #: A positive seed shakes the messages.
     seed: Any = None
-    thrift: float = 0.0  # nats off the prior odds
     least_variance: Any = 0.0
 
 
@@ -96,7 +96,7 @@ class Shaking(NamedTuple):
 
     @property
     def tilt(self) -> Array:
-        return self.walk + FATIGUE * (0.5 - self.tenure)
+        return self.walk + FATIGUE * (0.5 - self.tenure) - THRIFT
 
     def after(self, posterior: Posterior, seed: Any, clock: Array) -> "Shaking":
         phase = lax.rem(clock, np.int32(CYCLE))
@@ -164,7 +164,7 @@ def pass_messages(problem: Problem, rule: Rule, old: Messages) -> Messages:
     variance = jnp.maximum(variance, rule.least_variance + eps(variance) ** 2)
     pseudo_data = old.x + loss.A.adjoint(loss.weigh(z))
     tilt = 0.0 if old.shaking is None else shaken * old.shaking.tilt
-    posterior = denoise(problem, old.posterior.prior, pseudo_data, variance, tilt - rule.thrift)
+    posterior = denoise(problem, old.posterior.prior, pseudo_data, variance, tilt)
     spread = dot(posterior.variance, jnp.ones_like(pseudo_data)) / channel.rows
 
     def damped(new: Array, last: Array) -> Array:

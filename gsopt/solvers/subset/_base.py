@@ -124,3 +124,15 @@ def stands_apart(problem: Problem, point: Point, support: Array) -> Any:
     margin = -weakness * spare / 2
     apart = 2 * margin * spare > APART * rival
     return apart & (spare > 0) & beyond_chance(problem, margin, point.value, width)
+
+
+def log_choices(problem: Problem, count: Array) -> Array:
+    """The log of the number of supports of that size, by Stirling's series."""
+
+    def log_factorial(n: Array) -> Array:
+        return (
+            (n + 0.5) * jnp.log(n + 1) - n - 1 + np.log(2 * np.pi).item() / 2 + 1 / (12 * (n + 1))
+        )
+
+    total = problem.live_count
+    return log_factorial(total) - log_factorial(count) - log_factorial(total - count)

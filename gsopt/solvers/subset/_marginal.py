@@ -14,7 +14,7 @@ from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps, inner
 from gsopt.solvers.core._problem import Belief, Problem
-from gsopt.solvers.subset._base import SubsetSolver
+from gsopt.solvers.subset._base import SubsetSolver, log_choices
 from gsopt.solvers.subset._posterior import Known, Model
 from gsopt.solvers.subset._table import Table
 
@@ -163,8 +163,7 @@ def _prior(problem: Problem, rate: Any, count: Array) -> Array:
     count = count.astype(problem.tol.dtype)
     if rate is not None:
         return count * jnp.log((1 - rate) / rate)
-    total = problem.live_count
-    return lax.lgamma(total + 1) - lax.lgamma(count + 1) - lax.lgamma(total - count + 1)
+    return log_choices(problem, count)
 
 
 def _sketches(table: Table) -> Array:

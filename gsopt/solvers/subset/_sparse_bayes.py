@@ -12,7 +12,7 @@ from gsopt.linalg._loops import NO, NONE
 from gsopt.linalg._numerics import divide, dot, eps, inner, squared
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
-from gsopt.solvers.subset._base import SubsetSolver, chance_gains
+from gsopt.solvers.subset._base import SubsetSolver, chance_gains, log_choices
 from gsopt.solvers.subset._posterior import Known, Model
 from gsopt.solvers.subset._table import Table
 
@@ -122,13 +122,13 @@ class SBL(SubsetSolver):
         return Candidate(x, top(problem.groups.norms(x), problem.s))
 
     def model(self, problem: Problem, state: _State) -> Model:
-        return Model(self._belief(problem, state), self._cost(state), state.change, NO, NO)
+        return Model(self._belief(problem, state), self._cost(problem, state), state.change, NO, NO)
 
-    def _cost(self, state: _State) -> Array:
-        """Minus the log-likelihood, with a charge for each variance that was fitted."""
+    def _cost(self, problem: Problem, state: _State) -> Array:
+        """Minus the log-likelihood, with a charge for the groups that it picked and fitted."""
         determined = state.posterior.variances * _energies(state.posterior.white)
         used = (state.table.groups.sum(determined) > USED).sum(dtype=determined.dtype)
-        return state.objective + OCCAM * used
+        return state.objective + OCCAM * used + log_choices(problem, used)
 
     def _belief(self, problem: Problem, state: _State) -> Belief:
         table, (mean, variances, noise, _, white) = state.table, state.posterior

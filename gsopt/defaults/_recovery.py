@@ -12,6 +12,7 @@ from jax import Array
 from gsopt._tree import Rule, select, static
 from gsopt.defaults._rounds import Round, Rounds, Stage, State, factorisation_cost
 from gsopt.defaults._subset_rounds import passes_messages
+from gsopt.groups import Groups
 from gsopt.inputs._checks import as_parameter, enforce
 from gsopt.linalg._loops import NO
 from gsopt.losses._base import DataTerm, Loss
@@ -24,7 +25,7 @@ from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._base import noise_rule
 from gsopt.solvers.subset._marginal import RANK, Marginal
 from gsopt.solvers.subset._posterior import Known, Model, by_messages
-from gsopt.solvers.subset._slabs import Correlated, Mixture
+from gsopt.solvers.subset._slabs import SHRINKAGE, Correlated, Mixture
 from gsopt.solvers.subset._sparse_bayes import SBL
 from gsopt.solvers.subset._stepwise import Tested, stepwise
 from gsopt.solvers.subset._table import Table
@@ -46,6 +47,10 @@ SURE = 1
 #: From this one on, the signal is taken to be exactly sparse. Signals that fade stay below it.
 CERTAIN = 5
 
+#: The variants of message passing.
+PLAIN = 0
+WITH_COVARIANCE = 1
+SHAKEN = 2
 #: The variants of sparse Bayesian learning.
 ON_THE_TESTED = 0
 FREE = 1
@@ -93,7 +98,8 @@ class Recovery(Rounds):
         writes_out = A.shape[0] * A.shape[1] <= MOST_ENTRIES and side <= LONGEST_SIDE
         rounds = []
         if passes_messages(problem.loss, groups) or not writes_out:
-            rounds.append(Round(MESSAGES))
+            variants = [PLAIN, WITH_COVARIANCE, SHAKEN] if _covaries(groups) else [PLAIN, SHAKEN]
+            rounds += [Round(MESSAGES, variant=variant) for variant in variants]
         if not writes_out:
             return rounds
         if Table.applies(problem):
@@ -159,11 +165,18 @@ def _with_model(state: State, model: Model, steps: Array) -> Attempt:
     return Attempt(state.best._replace(model=jax.tree.map(jnp.asarray, model)), steps)
 
 
-def _messages(problem: Problem, state: State, *_: Array) -> Attempt:
+def _covaries(groups: Groups) -> bool:
+    return has_covariance(groups) and groups.largest_size <= COVARIED
+
+
+def _messages(problem: Problem, state: State, variant: Array, _: Array) -> Attempt:
+    """False correlations can hold a wrong support, so only one round learns any."""
+    seed = None if problem.outlook.opening else (variant == SHAKEN).astype(np.int32)
     slab: Any = Mixture.initial(COMPONENTS, problem.tol.dtype)
-    if has_covariance(problem.groups) and problem.groups.largest_size <= COVARIED:
-        slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
-    return _with_model(state, *by_messages(problem, state.view, slab))
+    if _covaries(problem.groups):
+        shrinkage = jnp.where(variant == WITH_COVARIANCE, SHRINKAGE, 1)
+        slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype, shrinkage)
+    return _with_model(state, *by_messages(problem, state.view, slab, seed))
 
 
 def _modelled(solver: Marginal | SBL, problem: Problem) -> tuple[Model, Array]:

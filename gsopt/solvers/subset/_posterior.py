@@ -17,6 +17,7 @@ from gsopt.solvers.subset._slabs import Correlated
 
 DAMPING = 0.8
 PATIENCE = 50
+SHAKEN_STEPS = 150
 MARGIN = 4  # message passing stops so far within tol, as its next step may be longer
 STEP_ULPS = 300  # a standard deviation counts as at least this, so that rounding can settle
 LOUDER = 4  # within this factor, groups are alike in size
@@ -41,22 +42,28 @@ class Model(NamedTuple):
     final: Any  # whether no other model is worth its time
 
 
-def by_messages(problem: Problem, known: Known, slab: Any) -> tuple[Model, Array]:
-    """AMP that learns how many groups are active, until its mean settles; and its steps."""
-    rule = Rule(DAMPING, PATIENCE)
+def by_messages(problem: Problem, known: Known, slab: Any, seed: Any) -> tuple[Model, Array]:
+    """AMP that learns how many groups are active, until its mean settles; and its steps.
+
+    A positive `seed` shakes its first steps.
+    """
+    shaken_steps = 0 if seed is None else jnp.where(seed > 0, SHAKEN_STEPS, 0)
+    rule = Rule(DAMPING, PATIENCE + 2 * shaken_steps, seed)
     first = first_messages(problem, _first_prior(problem, known, slab), rule)
     parts = 1 + jnp.iscomplexobj(problem.start.prediction)
     given = 0.0 if known.noise is None else (known.noise / first.unit) ** 2 / parts
     rule = rule._replace(least_variance=given)
 
     def step(old: _Settling) -> _Settling:
-        new = pass_messages(problem, rule, old.messages)
+        shaken = old.messages.clock < shaken_steps
+        now = rule if seed is None else rule._replace(seed=seed * shaken)
+        new = pass_messages(problem, now, old.messages)
         posterior = new.posterior
         moved, size, spread = totals(
             [(posterior.mean - old.messages.x) ** 2, posterior.mean**2, posterior.variance]
         )
         change = divide(moved, spread + (STEP_ULPS * eps(size)) ** 2 * size)
-        return _Settling(new, change, new.done | (change <= problem.tol / MARGIN))
+        return _Settling(new, change, new.done | ~shaken & (change <= problem.tol / MARGIN))
 
     never = jnp.full_like(problem.tol, jnp.inf)
     last, steps = iterate(step, _Settling(first, never, first.done), problem.max_steps)
@@ -110,7 +117,7 @@ def _model(problem: Problem, known: Known, last: _Settling, given: Any) -> Model
     cost = rows * (jnp.log(unit**2 * variance) + 1 - 2 * share) / 2 + fit - evidence
     cost += ROUNDING_ULPS * eps(fit) * fit
     if isinstance(posterior.prior.slab, Correlated):
-        cost += groups.largest_size**2 / 2
+        cost += (1 - posterior.prior.slab.shrinkage) * groups.largest_size**2 / 2
 
     # One slab for all groups takes faint ones for noise, beside a loud one or a few.
     alike = (sizes > loudest / LOUDER**2).sum() >= LEAST_ALIKE

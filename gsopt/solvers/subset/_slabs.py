@@ -15,9 +15,7 @@ from gsopt.linalg._numerics import dot, eps
 
 FIRST_MEANS = 0.3, 1.4  # of a mixture's parts: apart enough for EM to pull on
 NARROWEST = 1e-3  # a part's variance, over its mean square
-#: The share of a covariance that EM gives up for a multiple of the identity, as a few groups would
-#: make it too narrow.
-SHRINKAGE = 0.01
+SHRINKAGE = 0.01  # of a covariance, which a few groups would make too narrow
 
 
 class IfActive(NamedTuple):
@@ -102,10 +100,12 @@ class Correlated(NamedTuple):
     """A Gaussian with one covariance for all groups, which are of one size."""
 
     covariance: Any
+    #: The share of it that each step of EM gives up for a multiple of the identity.
+    shrinkage: Any
 
     @classmethod
-    def initial(cls, size: int, dtype: Any) -> "Correlated":
-        return cls(np.eye(size, dtype=dtype))
+    def initial(cls, size: int, dtype: Any, shrinkage: Any = SHRINKAGE) -> "Correlated":
+        return cls(np.eye(size, dtype=dtype), jnp.asarray(shrinkage, dtype))
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
         rows, identity = stacked(groups, r), np.eye(len(self.covariance), dtype=r.dtype)
@@ -120,7 +120,7 @@ class Correlated(NamedTuple):
             moments = dot(active * mean.T, mean) + count * noise * gain
             moments = (moments + self.covariance) / (count + 1)  # with one imagined group
             plain = (jnp.trace(moments) / len(identity) + eps(r) ** 2) * identity
-            return Correlated(moments + SHRINKAGE * (plain - moments))
+            return self._replace(covariance=moments + self.shrinkage * (plain - moments))
 
         variance = jnp.broadcast_to(noise * jnp.diag(gain), rows.shape)
         return IfActive(evidence, unstacked(groups, mean), unstacked(groups, variance), learn)

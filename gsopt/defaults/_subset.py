@@ -23,6 +23,8 @@ from gsopt.solvers.subset._base import is_exact_fit, stands_apart
 from gsopt.solvers.subset._restrictions import admitted, settled, with_ridge
 from gsopt.solvers.subset._whitening import whitened
 
+FITTED_NOISE = 0.05  # a likelier support stands if its loss is higher by less than this share
+
 
 class Best(NamedTuple):
     point: Point
@@ -60,7 +62,8 @@ class SubsetRounds(Rounds):
         schedule = Schedule(problem, self.effort)
         replaceable = problem.outlook.opening or schedule.greedy_follows
         polished = problem.outlook.opening or schedule.swaps_follow
-        view = stages.Effort(effort, replaceable, polished, None, 1, None)
+        by_likelihood = np.True_ if any(map(_is_likeliest, self.rounds(problem))) else None
+        view = stages.Effort(effort, replaceable, polished, by_likelihood, None, 1, None)
         if not any(map(_is_restart, self.rounds(problem))):
             return view
         if not is_stored(shared_map(problem.loss.A)[0]):
@@ -104,6 +107,11 @@ class SubsetRounds(Rounds):
         usable = (state.attempts > 0) & (new.objective < np.inf)
         better = usable & (new.objective < old.objective)
         same = usable & (count_of(new.support != old.support) == 0)
+        if state.view.by_likelihood is not None:
+            likelier = of_round(state, list(map(_is_likeliest, self.rounds(problem)))) > 0
+            likelier &= usable & ~same & (new.objective < (1 + FITTED_NOISE) * old.objective)
+            new = new._replace(by_likelihood=likelier)
+            better |= likelier
         thorough = of_round(state, list(map(_is_thorough, self.rounds(problem)))) > 0
         best = select(better | same & thorough, new, old)
         best = best._replace(
@@ -128,6 +136,10 @@ def _is_restart(each: Round) -> bool:
 
 def _is_thorough(each: Round) -> bool:
     return each.stage is stages.SEARCH and each.variant != stages.DOWNHILL
+
+
+def _is_likeliest(each: Round) -> bool:
+    return each.stage is stages.SEARCH and each.variant == stages.LIKELIEST
 
 
 def _refitted(problem: Problem, found: Candidate, wanted: Array) -> Point:

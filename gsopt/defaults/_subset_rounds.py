@@ -24,6 +24,7 @@ from gsopt.operators._columns import can_gather, shared_map
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._problem import Outlook, Problem
 from gsopt.solvers.subset._amp import FEW, has_covariance
+from gsopt.solvers.subset._coherence import has_a_loud_group, has_near_copies
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import MOST_MEMBERS, SUPPORTS, count_supports
 from gsopt.solvers.subset._local_search import LARGEST_GROUP, capacity_of
@@ -91,9 +92,17 @@ class Schedule:
             late = self._greedy(lambda: self._restart_count >= 1)
             rounds.append(late._replace(variant=stages.DOWNHILL))
         if self.learns:
-            rounds.append(Round(stages.SPARSE_BAYES, self._learnings, lambda: SBL_STEPS))
+            rounds.append(
+                Round(
+                    stages.SPARSE_BAYES, self._learnings, lambda: SBL_STEPS, wanted=self._are_alike
+                )
+            )
         if self.searches:
             rounds.append(self._swaps())
+        if self.learns and self.searches and self.problem.ridge is None:
+            rounds.append(
+                self._swaps()._replace(variant=stages.LIKELIEST, wanted=self._may_mislead)
+            )
         if self.enumerates:
             rounds.append(Round(stages.ENUMERATION, self._enumerations))
         return rounds
@@ -284,6 +293,17 @@ class Schedule:
         """Where greedy steps follow, they are the quicker way on from a crawl."""
         crawl = max(self.effort, 1) * CRAWLING
         return jnp.where(self._greedy_fits & self.searches, crawl, UNLIMITED)
+
+    def _are_alike(self, best: Any) -> Any:
+        return self._near_copies
+
+    @cached_property
+    def _near_copies(self) -> Any:
+        return has_near_copies(self.problem)
+
+    def _may_mislead(self, best: Any) -> Any:
+        """A neighbour often has the lower loss only because its columns fit more noise."""
+        return self._near_copies & ~has_a_loud_group(self.problem, best.point.x)
 
     def _learnings(self) -> Any:
         work = SBL_STEPS * self.rows**2 * self.columns

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from gsopt.defaults._rounds import UNLIMITED, Stage, State, factorisation_cost
 from gsopt.linalg._loops import iterate, switch
+from gsopt.linalg._numerics import divide
 from gsopt.linalg._ranking import top
 from gsopt.losses import LeastSquares
 from gsopt.operators._columns import can_gather
@@ -25,6 +26,7 @@ from gsopt.solvers.subset._amp import (
     likeliest,
     pass_messages,
 )
+from gsopt.solvers.subset._coherence import variances_at
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import Enumeration
 from gsopt.solvers.subset._hiwt import HIWT
@@ -46,6 +48,7 @@ CENTRES = 0.9, 0.4, 0.9, 0.9, 0.4, 0.98
 DAMPING = 0.8  # of the restarts
 ROUGH_STEPS = 20
 TABU_PATIENCE = 8
+PATIENCE_PER_MEMBER = 4
 RIVALS = 32  # the groups that swaps consider, where each costs products with the Hessian
 ALL_RIVALS = 256  # columns, up to which all are considered even so
 PRUNING_ATTEMPTS = 11  # after the first
@@ -54,10 +57,12 @@ PRUNING_ATTEMPTS = 11  # after the first
 FIRST_PASS = 0
 SHAKEN = 1
 WITH_COVARIANCE = 2**13
-#: The variants of the exact search: from no group, the same without tabu steps, and from the best.
+#: The variants of the exact search: from no group, the same without tabu steps, from the best, and
+#: from there by likelihood.
 GREEDY = 0
 DOWNHILL = 1
 RESUMED = 2
+LIKELIEST = 3
 
 
 class Effort(NamedTuple):
@@ -68,6 +73,8 @@ class Effort(NamedTuple):
     replaceable: Any
     #: Whether swaps end the search, so that a rough refit will do for an undecided restart.
     polished: Any
+    #: True if some round ranks supports by their likelihood, and else None.
+    by_likelihood: Any
     #: The loss on which messages are passed, and the factor from its x to the problem's.
     loss: Any
     units: Any
@@ -149,10 +156,18 @@ def rivals_of(problem: Problem) -> int | None:
 
 
 def _search(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:
-    x = jnp.where(variant == RESUMED, state.best.point.x, 0)
-    first = first_walk(problem, x, capacity_of(problem), rivals_of(problem))
+    x = jnp.where(variant >= RESUMED, state.best.point.x, 0)
+    capacity = capacity_of(problem)
+    noise = None
+    if state.view.by_likelihood is not None:
+        noise, signal = variances_at(problem, state.best.point)
+        noise = jnp.where(variant == LIKELIEST, noise, 0)
+        problem = problem._replace(ridge=jnp.full_like(x, divide(noise, signal)))
+    first = first_walk(problem, x, capacity, rivals_of(problem), noise)
     # One member is beaten by a single swap or not at all, and a few leave tabu little to explore.
-    patience = state.view.factor * jnp.minimum(2 * (problem.s - problem.forced - 1), TABU_PATIENCE)
+    patience = state.view.factor * jnp.minimum(
+        PATIENCE_PER_MEMBER * (problem.s - problem.forced - 1), TABU_PATIENCE
+    )
     patience = jnp.where(variant == DOWNHILL, 0, patience)
     last, steps = iterate(partial(walk_on, problem, patience), first, problem.max_steps)
     found = last.candidate

@@ -39,8 +39,8 @@ def best_subset(
 
     The problem is combinatorial: `converged` certifies an L-stationary point, not a global optimum.
     `info["sure"]` says whether the data single out the support, and is false if the search gave up.
-    For labels that s groups nearly separate, the loss ranks supports badly, and the default returns
-    the likeliest instead.
+    Where the loss ranks supports badly, the default returns the likeliest instead: for labels that
+    s groups nearly separate, and for many right-hand sides on columns that are much alike.
 
     Args:
         loss: A loss from `gsopt.losses`, or a smooth function of x together with `x0`.

@@ -41,6 +41,8 @@ class Factors(NamedTuple):
     slopes: Array  # r' A, by place, with a row for each right-hand side
     blocks: list[Array]  # S for each class, as (t, t, c)
     ridges: list[Array]  # the least that has been added to the diagonal of each
+    #: The weight of log det S in a score, if supports are ranked by their likelihood.
+    occam: Any = None
 
     def gains(self) -> Array:
         """What each listed group would take off the loss. A member's own is meaningless."""
@@ -79,8 +81,11 @@ class Factors(NamedTuple):
 
     def _gains(self, blocks: list[Array], slopes: list[Array]) -> Array:
         parts = zip(blocks, slopes, self.ridges, strict=True)
-        forms = jnp.concatenate([quadratic_forms(*part)[0] for part in parts], -1)
-        return jnp.where(forms < np.inf, forms / 2, 0)
+        forms, volumes = zip(*(quadratic_forms(*part) for part in parts), strict=True)
+        gains = jnp.concatenate(forms, -1)
+        if self.occam is not None:
+            gains -= self.occam * jnp.concatenate(volumes, -1)
+        return jnp.where(gains < np.inf, gains / 2, 0)
 
     @property
     def members_at_once(self) -> int:

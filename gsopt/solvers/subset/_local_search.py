@@ -34,6 +34,7 @@ ASPIRATION = 10  # a forbidden swap is allowed if it beats the best by this many
 #: varies, so that the search does not circle.
 TENURE_IN = 1, 2
 TENURE_OUT = 3, 4
+LIKELIER = 5  # nats, by which a support must be likelier to replace one of lower loss
 OVERTIME = 3  # steps past its patience for which the search may still go downhill
 
 
@@ -88,7 +89,9 @@ def capacity_of(problem: Problem) -> int:
     return min(needed, repeats * rows + problem.groups.largest_size // width)
 
 
-def first_walk(problem: Problem, x: Array | None, capacity: int, rivals: int | None) -> Walk:
+def first_walk(
+    problem: Problem, x: Array | None, capacity: int, rivals: int | None, noise: Array | None = None
+) -> Walk:
     """From the groups that are always in, and then the largest of x."""
     ranking = None if x is None else problem.groups.norms(x)
     if problem.always is not None:
@@ -97,7 +100,7 @@ def first_walk(problem: Problem, x: Array | None, capacity: int, rivals: int | N
     never = jnp.full_like(start.value, jnp.finfo(start.x.dtype).max)
     nothing = Best(jnp.zeros_like(start.x), jnp.zeros_like(problem.live), never)
     ages = jnp.full(problem.groups.count, sum(TENURE_OUT), jnp.int32)
-    support = Support.of(problem, ranking, capacity, rivals)
+    support = Support.of(problem, ranking, capacity, rivals, noise)
     return Walk(support, Tabu(nothing, ages, done=problem.trivial))
 
 
@@ -121,7 +124,9 @@ def _swap(
     packing = scored.packing
     x, value = scored.fit(problem)
     rounding = LOSS_ULPS * eps(value) * jnp.sqrt(jnp.abs(value) * problem.loss_scale)
-    better = value < tabu.best.value - rounding
+    occam = scored.factors.occam
+    least_gain = 0 if occam is None else LIKELIER * occam / len(scored.factors.slopes)
+    better = value < tabu.best.value - rounding - least_gain
 
     # No tenure bars more than half of the members, or of the other groups.
     movers = packing.size - problem.forced

@@ -39,6 +39,9 @@ class Orthogonal(Pytree):
     matrix: Array
     targets: Array  # the right-hand sides, as rows
     ridge: Array | None  # for each column
+    #: With the ridge as the ratio of the noise's variance to a coefficient's, and this as k times
+    #: the first, the score is that variance times minus the log-likelihood of the support.
+    occam: Array | None
     classes: Classes
     #: Those of an empty support.
     first_slopes: Array
@@ -55,7 +58,13 @@ class Orthogonal(Pytree):
 
     @classmethod
     def of(
-        cls, problem: Problem, table: Table, index: Index, profile: Profile, capacity: int
+        cls,
+        problem: Problem,
+        table: Table,
+        index: Index,
+        profile: Profile,
+        capacity: int,
+        noise: Array | None,
     ) -> "Orthogonal":
         """For a real table, and supports of at most `capacity` columns."""
         matrix = lax.optimization_barrier(table.A)
@@ -66,16 +75,19 @@ class Orthogonal(Pytree):
         added = (
             [0] * len(classes.shapes)
             if ridge is None
-            else classes.split(take(ridge, classes.columns))
+            else classes.split(jnp.take(ridge, classes.columns, mode="clip"))
         )
         grams = _grams(matrix, index, classes)
         blocks, ridges = map(list, zip(*map(ridged, grams, added), strict=True))
         chunk = _chunk(classes, capacity)
+        if ridge is not None:  # a volume is measured against that of an absent column
+            ridges = [least + ridge.min() for least in ridges]
         height = capacity + chunk
         return cls(
             matrix=matrix,
             targets=targets,
             ridge=ridge,
+            occam=None if noise is None else noise * len(targets),
             classes=classes,
             first_slopes=take(dot(targets, matrix), classes.columns, axis=1),
             first_blocks=blocks,
@@ -159,6 +171,7 @@ class Orthogonal(Pytree):
             slopes=self.first_slopes - explained,
             blocks=self.blocks,
             ridges=self.ridges,
+            occam=self.occam,
         )
 
     def fit(self, problem: Problem, packing: Packing) -> tuple[Array, Array]:
@@ -171,6 +184,10 @@ class Orthogonal(Pytree):
         value = inner(residual, residual) / 2
         if self.ridge is not None:
             value += inner(take(self.ridge, packing.columns) * coefficients, coefficients) / 2
+        if self.occam is not None:  # the diagonal of the added part holds d / R_jj
+            shares = jnp.diagonal(self.basis, rows)[: len(packing.columns)]
+            used = packing.columns < self.matrix.shape[1]
+            value -= self.occam * jnp.log(jnp.where(used, shares, 1)).sum()
         x = jnp.zeros((self.matrix.shape[1], len(self.targets)), value.dtype)
         x = x.at[packing.columns].set(coefficients.T, mode="drop")
         return flat_from_real(problem, x), value

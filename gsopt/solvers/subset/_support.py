@@ -33,11 +33,17 @@ class Support(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, ranking: Array | None, capacity: int, rivals: int | None = None
+        cls,
+        problem: Problem,
+        ranking: Array | None,
+        capacity: int,
+        rivals: int | None = None,
+        noise: Array | None = None,
     ) -> "Support":
         """The groups of positive `ranking`, from the highest, that `capacity` columns of A hold.
 
-        With `rivals`, only so many of the other groups need be scored.
+        With `rivals`, only so many of the other groups need be scored. With the variance of
+        the `noise`, the supports of a table are ranked by their likelihood.
         """
         table = Table.of(problem).real() if Table.applies(problem) and rivals is None else None
         groups = problem.groups if table is None else table.groups
@@ -50,7 +56,9 @@ class Support(NamedTuple):
             ranks, order = lax.top_k(ranking, slots)
             members = jnp.where(ranks > 0, order, members)
         if table is not None:
-            return cls(index, members, Orthogonal.of(problem, table, index, profile, capacity))
+            return cls(
+                index, members, Orthogonal.of(problem, table, index, profile, capacity, noise)
+            )
         listed = groups.count if rivals is None else min(groups.count, slots + rivals)
         return cls(index, members, Taylor.of(problem, index, profile, capacity, listed))
 

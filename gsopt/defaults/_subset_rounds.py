@@ -43,6 +43,7 @@ REFIT_PRODUCTS = 80
 SBL_STEPS = 30
 #: The most columns of a support for which a plain function gets swaps. Each costs a Hessian product.
 FUNCTION_COLUMNS = 256
+CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each of its variables
 #: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
 #: all: of least squares, and of another loss's quadratic model.
 ELIMINATION_FROM = 256
@@ -274,6 +275,7 @@ class Schedule:
             lambda: self._greedy_fits & when(),
             lambda: self._swap_count + self.problem.s * self.is_table,
             stages.GREEDY,
+            self._is_worth_a_search,
         )
 
     def _swaps(self) -> Round:
@@ -282,7 +284,7 @@ class Schedule:
             lambda: self._swap_count >= 2,
             lambda: self._swap_count,
             stages.RESUMED,
-            wanted=lambda best: ~best.searched,
+            wanted=lambda best: ~best.searched & self._is_worth_a_search(best),
         )
 
     def _thresholdings(self) -> Any:
@@ -293,6 +295,12 @@ class Schedule:
         """Where greedy steps follow, they are the quicker way on from a crawl."""
         crawl = max(self.effort, 1) * CRAWLING
         return jnp.where(self._greedy_fits & self.searches, crawl, UNLIMITED)
+
+    def _is_worth_a_search(self, best: Any) -> Any:
+        """Among near copies, swaps are a plain function's only way on, whatever they cost."""
+        if not self.is_function or self.columns * self.product <= CHEAP_HESSIAN * self.effort:
+            return True
+        return self._near_copies
 
     def _are_alike(self, best: Any) -> Any:
         return self._near_copies

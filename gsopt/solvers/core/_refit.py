@@ -122,15 +122,17 @@ def _least_squares(problem: Problem, x: Array) -> Array:
         misfit = inner(slope, state.residual)
         # Below this level the gradient is rounding, and chasing it drifts along the null space.
         rounding = ~(steepness > noise * misfit) | (misfit < exact)
-        length = jnp.where(rounding, 0, divide(descent, inner(loss.weigh(image), image)))
+        length = divide(descent, inner(loss.weigh(image), image))
         settled = length * descent <= least_gain * (misfit + least_gain * problem.loss_scale)
         settled |= state.steepness == jnp.inf  # a start that is good enough stays
+        done = rounding | settled & (steepness <= enough)
+        length = jnp.where(done, 0, length)  # a step may steepen the gradient that has passed
         return _Conjugate(
             x=state.x + length * direction,
             residual=state.residual + length * image,
             direction=direction,
             steepness=steepness,
-            done=rounding | settled & (steepness <= enough),
+            done=done,
         )
 
     exact = eps(x) ** 2 * problem.loss_scale / 8

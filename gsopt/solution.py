@@ -74,7 +74,7 @@ class Record(NamedTuple):
     """What the stages of a solve did, in one array, as each further result slows a small solve."""
 
     names: Names
-    #: The steps of each stage, the place of the one whose answer stands, `by_likelihood` and `sure`.
+    #: The steps of each stage, the place of the one that answered, `by_likelihood` and `sure`.
     entries: Any
 
     @classmethod

@@ -40,8 +40,8 @@ class Stage(NamedTuple):
 
 class Round(NamedTuple):
     stage: Stage
-    #: How often to attempt it; 0 leaves it out. These are functions, so that nothing is traced for a
-    #: round that is only named.
+    #: How often to attempt it; 0 leaves it out. These are functions, so that nothing is traced for
+    #: a round that is only named.
     attempts: Callable[[], Any] = lambda: 1
     #: The most steps of an attempt.
     steps: Callable[[], Any] = lambda: UNLIMITED
@@ -194,7 +194,8 @@ def of_round(state: State, values: list[Any]) -> Any:
     """Of a whole number for each round, that of the next."""
     if len(values) == 1:
         return jnp.asarray(values[0], jnp.int32)
-    table = np.int32(values) if not is_traced(values) else jnp.stack(list(map(jnp.int32, values)))
+    traced = is_traced(values)
+    table = jnp.stack(list(map(jnp.int32, values))) if traced else np.array(values, np.int32)
     return lax.dynamic_index_in_dim(
         table, state.number, keepdims=False, allow_negative_indices=False
     )

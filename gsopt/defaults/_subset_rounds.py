@@ -41,7 +41,7 @@ ELLIPTICAL = 2.5
 SHARED_COLUMNS = 64
 REFIT_PRODUCTS = 80
 SBL_STEPS = 30
-#: The most columns of a support for which a plain function gets swaps. Each costs a Hessian product.
+#: The most columns of a plain function's support that get swaps. Each costs a Hessian product.
 FUNCTION_COLUMNS = 256
 CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each of its variables
 #: Elimination beats greedy steps from so many columns in a support, and holds at most so many in
@@ -173,7 +173,7 @@ class Schedule:
     @property
     def learns(self) -> bool:
         sides = math.prod(self.problem.start.prediction.shape[1:])
-        return self.is_table and sides > 1 and 2 * FEW < self.groups and self.rows < self.columns
+        return self.is_table and sides > 1 and self.groups > 2 * FEW and self.rows < self.columns
 
     @property
     def enumerates(self) -> bool:

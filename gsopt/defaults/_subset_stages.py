@@ -132,7 +132,7 @@ def _messages(problem: Problem, state: State, variant: Array, number: Array) -> 
         posterior = first.posterior._replace(prior=first.posterior.prior._replace(slab=slab))
         step = partial(pass_messages, seen, rule)
         last, steps = iterate(step, first._replace(posterior=posterior), problem.max_steps)
-        return last._replace(posterior=last.posterior._replace(prior=None)), steps
+        return last._replace(posterior=last.posterior._replace(prior=first.posterior.prior)), steps
 
     first = first_messages(seen, Prior.fixed(seen, None, problem.s), rule)
     centre = jnp.asarray(CENTRES, dtype)[lax.rem(jnp.maximum(number, 0), np.int32(len(CENTRES)))]
@@ -193,7 +193,7 @@ GIVEN_START = Stage(
 )
 MESSAGES = Stage(
     "AMP",
-    "Message passing takes a few products. Shaken restarts reach the limit of what can be recovered.",
+    "Message passing takes a few products. Shaken restarts reach the limit of recovery.",
     _messages,
 )
 SEARCH = Stage(

@@ -213,7 +213,9 @@ class Linear(SelectorMixin, BaseEstimator):
     def _solve(self, table: _folds.Table, s: Any, sample: Sample) -> Any:
         fit = jax.tree.map(lambda field: field[0], table.fit(sample.weights[None], s))
         _folds.warn_unconverged(fit.status, "the fit")
-        if s is not None and (message := crowding(table.X.shape, table.b, table.parts, fit)):
+        if s is None:
+            return fit
+        if message := crowding(table.X.shape, table.b, table.parts, fit.support.sum(), fit):
             warnings.warn(message, stacklevel=4)
         return fit
 

@@ -192,7 +192,7 @@ def _fields(groups: Any, n: int | None) -> dict[str, Any]:
 
 @functools.lru_cache(4)
 def _remembered(labels: bytes, dtype: np.dtype) -> dict[str, Any]:
-    """A loop of solves passes the same labels each time, and sorting them outlasts a small solve."""
+    """A loop of solves repeats its labels, and sorting them outlasts a small solve."""
     return _fields(np.frombuffer(labels, dtype), None)
 
 

@@ -142,9 +142,8 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty array that JAX need not copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + ALIGNMENT, np.uint8)
-    return np.ndarray(
-        shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % ALIGNMENT
-    )
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
+    return np.ndarray(shape, dtype, raw, -address % ALIGNMENT)
 
 
 def finite_copy(given: np.ndarray, name: str, dtype: Any) -> np.ndarray:

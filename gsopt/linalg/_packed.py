@@ -16,7 +16,8 @@ class Packer:
     """Joins the leaves of pytrees like `example` into one vector for each dtype."""
 
     def __init__(self, example: Any) -> None:
-        self.leaves, self.structure = jax.tree.flatten(example)
+        self.leaves = jax.tree.leaves(example)
+        self.structure: Any = jax.tree.structure(example)
         self.places: dict[Any, list[int]] = {}
         for place, leaf in enumerate(self.leaves):
             dtype = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype

@@ -4,6 +4,7 @@ New rows have weight 0, and new groups have zero columns. All of it is done in N
 """
 
 import typing
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ def padded(request: Request) -> Request:
     loss = typing.cast(Loss, request.loss)
     if not _can_pad(request):
         return request
-    # A path and a search multiply by many vectors at once, so that spare rows and columns soon tell.
+    # A path and a search multiply by many vectors at once, so spare rows and columns soon tell.
     searches = request.penalty is None
     fine = (searches or isinstance(request.method, LamPath)) and loss.A.product_cost > COARSE**2
     groups = padded_groups(request.groups, request.layout.width, fine)
@@ -69,6 +70,6 @@ def _can_pad(request: Request) -> bool:
     return not (placed or request.runs_users_code)
 
 
-def _is_placed(array: object) -> bool:
+def _is_placed(array: Any) -> bool:
     on_host = array is None or isinstance(array, np.ndarray)
     return not on_host and (array.committed or not on_cpu())

@@ -43,7 +43,7 @@ class _Best(NamedTuple):
     result: Any
     steps: Array  # of all attempts
     cost: Array
-    tried: Array
+    tried: Any
 
     def wants_more(self, count: Array) -> Array:
         return (self.tried < count) & (self.cost > -np.inf)
@@ -61,7 +61,8 @@ def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Arr
     For a count of 0 it is all zeros. A slot that idles gets the number -1, and should do no work.
     """
     function, closed_over = hoisted(attempt, NONE)
-    example = _Best(*jax.eval_shape(function, closed_over, NONE), NONE)
+    shapes = jax.eval_shape(function, closed_over, NONE)
+    example = _Best(shapes.result, shapes.steps, shapes.cost, NONE)
     packer = Packer(example)
 
     @custom_vmap
@@ -99,11 +100,11 @@ def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Arr
             old = packer.unpacked(taken(rows, jax.tree.map(lambda _: True, rows), places))
             new, writes = _merged(old, places, numbers, found)
             targets = jnp.where(writes, places, size)
-            new = jax.vmap(packer.packed)(new)
+            packed = jax.vmap(packer.packed)(new)
             return jax.tree.map(
                 lambda a, b: a.at[targets].set(b, mode="drop", wrap_negative_indices=False),
                 rows,
-                new,
+                packed,
             )
 
         def going(rows: Any) -> Array:

@@ -54,7 +54,7 @@ def in_turn(function: Callable[[Any], T], given: Any, always: bool = False) -> T
 
 
 def unless_batched(function: Callable[..., T], in_a_batch: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which `vmap` replaces by another way to its result. Neither closes over arrays."""
+    """`function`, which `vmap` replaces by an equivalent. Neither closes over arrays."""
     mapped = custom_vmap(function)
 
     @mapped.def_vmap

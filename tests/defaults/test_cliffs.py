@@ -65,7 +65,7 @@ def test_no_jump_at_512_groups(shape):
 THRESHOLDS = {
     "rows for AMP": ((16, 40, 1, 1, 3), 0),
     "groups for AMP": ((60, 16, 2, 1, 4), 1),
-    "groups for shaken AMP": ((60, 32, 2, 1, 6), 1),
+    "groups for learning": ((60, 32, 2, 1, 6), 1),
     "columns for elimination": ((64, 64, 1, 1, 10), 1),
     "columns for enumeration": ((60, 160, 1, 1, 2), 1),
     "sides for learning": ((30, 40, 1, 16, 4), 3),
@@ -93,12 +93,12 @@ def test_no_threshold_makes_the_loss_jump(name, seed, correlation):
         assert loss_of(A, b, labels, fit.support) <= 1.02 * best
 
 
-def test_no_jump_where_greedy_swaps_give_way_to_message_passing():
+def test_no_jump_where_greedy_steps_give_way_to_restarts():
     A, b, _ = instance(m=200, n=800, s=20, noise=0.1, dtype=np.float32)
     loss = losses.LeastSquares(A, b)
-    plans = [[stage.name for stage in gsopt.plan(loss, 4, s).stages] for s in range(1, 21)]
-    assert "greedy swaps" in plans[0] and plans[-1][0] == "AMP"
-    last = sum("greedy swaps" in names for names in plans)
+    limits = [gsopt.plan(loss, 4, s).stages[0].steps for s in range(1, 21)]
+    assert limits[0] < limits[-1]
+    last = limits.count(limits[0])
     objectives = [gsopt.best_subset(loss, 4, s).objective for s in (last, last + 1)]
     assert objectives[1] < objectives[0]
     assert objectives[1] <= 1.02 * greedy_loss(A, b, np.arange(800) // 4, last + 1)

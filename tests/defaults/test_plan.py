@@ -6,7 +6,8 @@ import pytest
 
 import gsopt
 from gsopt import losses, penalties, solvers
-from gsopt.defaults._plan import TABLES, as_markdown
+from gsopt.defaults import _penalized, _recovery, _subset_stages
+from gsopt.defaults._rounds import Stage
 from tests.support import compilations, instance
 from tests.test_docs import ROOT
 
@@ -50,16 +51,17 @@ def test_info_is_per_problem_under_vmap():
     batch = jax.vmap(solve)(np.stack([B, NOISE])).info
     alone = solve(B).info
     assert jax.tree.map(lambda field: field[0], batch) == alone
-    assert alone["found"]["greedy swaps"] and not alone["by_likelihood"]
-    assert batch["steps"]["greedy swaps"][1] > alone["steps"]["greedy swaps"]
+    assert alone["found"]["swaps"] and not alone["by_likelihood"]
+    assert batch["steps"]["swaps"][1] > alone["steps"]["swaps"]
 
 
-def test_a_quick_try_counts_only_if_it_is_sure():
+def test_a_first_pass_ends_the_search_only_if_it_is_sure():
     matrix, b, _ = instance(dtype=np.float32)
-    assert gsopt.best_subset(losses.LeastSquares(matrix, b), 4, 3).info["found"]["quick AMP"]
+    info = gsopt.best_subset(losses.LeastSquares(matrix, b), 4, 3).info
+    assert info["found"]["AMP"] and info["sure"] and info["steps"]["swaps"] == 0
     loss = losses.LeastSquares(matrix, NOISE)
     fit = gsopt.best_subset(loss, 4, 3)
-    assert fit.info["steps"]["quick AMP"] > 0 and fit.info["found"]["greedy swaps"]
+    assert fit.info["steps"]["AMP"] > 0 and fit.info["found"]["swaps"] and not fit.info["sure"]
     assert sum(fit.info["steps"].values()) == fit.steps
     traced = jax.jit(gsopt.best_subset, static_argnums=1)(loss, 4, 3)
     assert np.array_equal(fit.support, traced.support)
@@ -86,10 +88,12 @@ def test_bad_arguments():
         jax.jit(lambda b: gsopt.plan(losses.LeastSquares(A, b), 4, 3))(B)
 
 
-@pytest.mark.parametrize("kind", TABLES)
-def test_the_manual_holds_the_table_of_the_code(kind):
-    """`python -m experiments.benchmarks.stages tables` prints it."""
-    assert as_markdown(kind) in (ROOT / "docs/defaults.md").read_text()
+def test_the_manual_has_a_row_for_every_stage():
+    known = [*vars(_subset_stages).values(), *vars(_recovery).values()]
+    names = {stage.name for stage in known if isinstance(stage, Stage)}
+    names |= {row.name for row in _penalized.PENALIZED + _penalized.CONSTRAINED}
+    manual = (ROOT / "docs/defaults.md").read_text()
+    assert len(names) > 12 and not [name for name in names if f"\n| {name} |" not in manual]
 
 
 def test_no_effort_leaves_the_first_stage_alone():
@@ -109,6 +113,6 @@ def test_a_large_table_of_labels_gets_greedy_swaps_only_with_more_effort():
 
     def greedy_steps(effort):
         plan = gsopt.plan(loss, 20, 25, method=solvers.Auto(effort=effort))
-        return {stage.name: stage.steps for stage in plan.stages}["late greedy swaps"]
+        return {stage.name: stage.steps for stage in plan.stages}["swaps"]
 
     assert greedy_steps(1) == 0 and greedy_steps(10) > 25

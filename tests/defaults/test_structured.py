@@ -11,7 +11,6 @@ from experiments import signals
 from gsopt import losses, solvers
 from gsopt.problems._frame import pose
 from gsopt.problems._request import make_request
-from gsopt.solvers.subset._orthogonal import Scales
 from gsopt.solvers.subset._support import Support
 from tests.support import instance, least_squares, quietly
 
@@ -35,8 +34,7 @@ def test_a_coherent_matrix_skips_the_stages_that_cannot_work():
     bumps = np.exp(-(((np.linspace(0, 1, 68)[:, None] - places) / 0.03) ** 2))
     A, b, _, _ = signals.sources(bumps, 1, 4, 20, 0, 0)
     eager = gsopt.best_subset(losses.LeastSquares(A, b), 1, 4)
-    ran = {name for name, steps in eager.info["steps"].items() if steps}
-    assert ran and not [name for name in ran if "shaken" in name]
+    assert eager.info["steps"]["AMP"] <= 100 and eager.info["steps"]["swaps"] > 0
     traced = jax.jit(gsopt.best_subset, static_argnums=1)(losses.LeastSquares(A, b), 1, 4)
     assert traced.objective == pytest.approx(float(eager.objective), rel=1e-3)
 
@@ -67,20 +65,20 @@ def test_moves_are_scored_by_the_likelihood_of_their_supports(x64):
     request = make_request(
         "best_subset", losses.LeastSquares(A, b), labels, None, solvers.HIWT(), *[None] * 3, False
     )
-    problem = pose(request).problem
+    problem = pose(request).problem._replace(ridge=np.full(16 * b.shape[1], noise / signal))
     members = {1, 4, 6}
     ranking = np.isin(np.arange(8), [*members]) * 1.0
-    support = Support.of(problem, ranking, 16, None, Scales(noise, signal)).refitted(problem)
+    support = Support.of(problem, ranking, 16, None, np.float64(noise)).scored(problem)
     now = score([*members])
-    assert support.model.value == pytest.approx(now)
+    assert support.fit(problem)[1] == pytest.approx(now)
     outside = set(range(8)) - members
     assert support.addition()[0].change == pytest.approx(
         min(score([*members, j]) for j in outside) - now
     )
-    found = support.exchanges(problem, lambda *_: True, np.int32(0), -np.inf, True)
+    drop, swap = support.best_of(support.exchanges())
     swaps = [score([*members - {i}, j]) for i in members for j in outside]
-    assert found.swap.change == pytest.approx(min(swaps) - now)
-    assert found.drop.change == pytest.approx(min(score([*members - {i}]) for i in members) - now)
+    assert swap.change == pytest.approx(min(swaps) - now)
+    assert drop.change == pytest.approx(min(score([*members - {i}]) for i in members) - now)
 
 
 def test_a_learned_covariance_recovers_what_independent_entries_cannot():

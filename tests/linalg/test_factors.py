@@ -25,7 +25,9 @@ def test_quadratic_forms_and_volumes(size):
     matrix = positive_definite(size)
     sides = np.float32(np.random.default_rng(1).normal(size=(size, 3)))
     systems = np.hstack([matrix, sides])[..., None]
-    form, volume = jax.jit(quadratic_forms)(systems[:, :size], systems[:, size:], np.full(1, 0.01, np.float32))
+    form, volume = jax.jit(quadratic_forms)(
+        systems[:, :size], systems[:, size:], np.full(1, 0.01, np.float32)
+    )
     expected = np.sum(sides * np.linalg.solve(matrix, sides)).real
     assert form[0] == pytest.approx(expected, rel=1e-4)
     assert volume[0] == pytest.approx(np.linalg.slogdet(matrix / 0.01)[1], rel=1e-4)

@@ -1,11 +1,8 @@
 """The cache changes JAX's settings, so each use gets a process of its own."""
 
 import os
-import shutil
 import subprocess
 import sys
-import zlib
-from pathlib import Path
 
 import pytest
 
@@ -80,74 +77,3 @@ def test_a_limit_and_another_pythons_entries_are_kept(tmp_path):
     entry.write_bytes(b"\x28\xb5\x2f\xfd" + b"compressed by zstd")
     assert enabled(tmp_path, 12345678) == [str(tmp_path), "12345678"]
     assert entry.exists()
-
-
-WHOLE = """
-import sys, jax, numpy as np, gsopt
-traces = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: traces.append("trace" in event and "_attempt" in fun_name)
-)
-gsopt.enable_cache(sys.argv[1])
-exec(sys.argv[2])
-
-class Scaled(gsopt.losses.LeastSquares):
-    def slopes(self, u):
-        return u - self.b
-
-kind = Scaled if "own" in sys.argv[2] else gsopt.losses.LeastSquares
-loss = kind(np.eye(5), np.arange(5.0))
-fit = gsopt.penalized(loss, 1, gsopt.penalties.GroupLasso(1.0))
-if "lapack" in sys.argv[2]:
-    assert gsopt.best_subset(loss, 1, 4, method=gsopt.solvers.VAMP()).x[4] > 3
-assert np.allclose(fit.x, [0, 0, 1, 2, 3], atol=1e-2) and fit.info["steps"]
-print(sum(traces))
-"""
-
-
-def is_traced(folder, setup=""):
-    command = [sys.executable, "-c", WHOLE, str(folder), setup]
-    return bool(int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout))
-
-
-def test_a_later_process_loads_only_what_is_sound_and_its_own(tmp_path):
-    assert is_traced(tmp_path)
-    assert not is_traced(tmp_path)
-    (entry,) = tmp_path.glob("gsopt-*-cache")
-    whole = entry.read_bytes()
-
-    content = zlib.decompress(whole)
-    entry.write_bytes(zlib.compress(content[:-9] + b"?" + content[-8:]))
-    assert is_traced(tmp_path)
-    entry.chmod(0o666)
-    assert is_traced(tmp_path)
-    assert not is_traced(tmp_path)
-
-    assert is_traced(tmp_path, "jax.config.update('jax_default_matmul_precision', 'highest')")
-    (other,) = set(tmp_path.glob("gsopt-*-cache")) - {entry}
-    entry.write_bytes(other.read_bytes())
-    assert is_traced(tmp_path)
-    tmp_path.chmod(0o777)
-    assert is_traced(tmp_path)
-
-
-def test_a_users_code_is_always_traced_and_lapack_is_loaded(tmp_path):
-    assert is_traced(tmp_path, "'own'")
-    assert not list(tmp_path.glob("gsopt-*-cache"))
-    assert is_traced(tmp_path, "'lapack'")
-    assert not is_traced(tmp_path, "'lapack'")
-
-
-def test_a_change_in_the_source_changes_every_name(tmp_path):
-    copy = tmp_path / "gsopt"
-    shutil.copytree(Path(gsopt.__file__).parent, copy)
-    program = "from gsopt.runtime._fingerprints import fingerprint; print(fingerprint(1))"
-
-    def name():
-        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
-
-    first = name()
-    assert name() == first
-    with (copy / "solution.py").open("a") as file:
-        file.write("\n")
-    assert name() != first

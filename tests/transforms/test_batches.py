@@ -26,7 +26,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr(_batch, "on_cpu", lambda: request.param == "cpu")
     monkeypatch.setattr(_batch, "CPU_SLOTS", 16)
     if request.param == "accelerator":  # a tiny one, which two problems fill
-        sizes = {"SLOTS": 16, "LEAST_SLOTS": 2, "STAGED_SLOTS": 2, "WORTHWHILE": 2}
+        sizes = {"SLOTS": 16, "LEAST_SLOTS": 2, "WORTHWHILE": 2}
         for name, size in sizes.items():
             monkeypatch.setattr(_batch, name, size)
     gsopt.runtime._programs._program.cache_clear()
@@ -35,8 +35,7 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [1, 5, 16, 50])
-@pytest.mark.parametrize("staged", [False, True])
-def test_a_loop_steps_only_a_few_problems_that_have_ended(route, size, staged):
+def test_a_loop_steps_only_a_few_problems_that_have_ended(route, size):
     slots = []
 
     def step(stride, count):
@@ -44,7 +43,7 @@ def test_a_loop_steps_only_a_few_problems_that_have_ended(route, size, staged):
         return Count(count.left - 1, count.total + stride)
 
     def run(stride, left):
-        return _batch.loop(step, stride, Count(left, jnp.int32(0)), staged).total
+        return _batch.loop(step, stride, Count(left, jnp.int32(0))).total
 
     lengths = np.random.default_rng(size).integers(0, 5, size, np.int32)
     lengths[size // 2] = 100

@@ -13,8 +13,8 @@ from gsopt.sweep._config import Config
 from gsopt.sweep._runner import Runner
 
 M, N, BATCH, S = 200, 800, 1024, 20
-#: These factorise a matrix that depends on the trial, and so miss the bound of 0.3 A for each.
-OWN_FACTORS = {"best_subset": 2.1, "recover": 4.2, "LocalSearch": 1.6, "InISSAPL": 1.4}
+#: These factorise a matrix for every trial at once, and so miss the bound of 0.3 A for each.
+OWN_FACTORS = {"LocalSearch": 1.4, "InISSAPL": 1.4}
 
 
 class Program(NamedTuple):
@@ -56,12 +56,12 @@ def constrained(method: Any = None) -> Callable[[Any], Any]:
 
 def problems() -> Iterator[Program]:
     lasso = penalties.GroupLasso(0.1)
-    yield batch("best_subset", subset(), memory=OWN_FACTORS["best_subset"])
+    yield batch("best_subset", subset())
     yield batch("penalized", penalized(lasso), kernels=35)
     yield batch("constrained", constrained())
     yield batch("path", lambda loss: gsopt.path(loss, 4, lasso, num=10))
     yield batch("transform", lambda loss: gsopt.penalized(loss, 4, lasso, transform=Gradient(N)))
-    yield batch("recover", lambda loss: gsopt.recover(loss, 4), memory=OWN_FACTORS["recover"])
+    yield batch("recover", lambda loss: gsopt.recover(loss, 4))
 
 
 def own_matrices() -> Iterator[Program]:

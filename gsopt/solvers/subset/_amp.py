@@ -192,7 +192,7 @@ def is_clear(problem: Problem, posterior: Posterior) -> Any:
     """Whether s groups are clearly in, and the others clearly out."""
     if problem.s is None:
         return NO
-    return (posterior.doubt < CLEAR_DOUBT) & (jnp.abs(posterior.count - problem.s) < 0.5)
+    return (posterior.doubt < CLEAR_DOUBT) & (jnp.abs(posterior.expected - problem.s) < 0.5)
 
 
 def likeliest(problem: Problem, state: Any) -> Candidate:

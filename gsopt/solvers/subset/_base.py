@@ -105,8 +105,8 @@ def stands_apart(problem: Problem, point: Point, support: Array) -> Any:
     """Whether the weakest member explains far more than any other group could.
 
     With `spare` the share of the equations that the support leaves, a member explains about
-    spare |x_g|^2 / 2, and another group could explain |gradient_g|^2 / (2 spare). That needs columns
-    as unalike as message passing does.
+    spare |x_g|^2 / 2, and another group could explain |gradient_g|^2 / (2 spare). That needs
+    columns as unalike as message passing does.
     """
     loss = problem.loss
     if not isinstance(loss, ResidualLoss):

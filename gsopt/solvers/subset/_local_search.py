@@ -95,7 +95,8 @@ def first_walk(
     """From the groups that are always in, and then the largest of x."""
     ranking = None if x is None else problem.groups.norms(x)
     if problem.always is not None:
-        ranking = jnp.where(problem.always, np.inf, 0 * problem.tol if x is None else ranking)
+        others = jnp.zeros_like(problem.metric) if ranking is None else ranking
+        ranking = jnp.where(problem.always, np.inf, others)
     start = problem.start
     never = jnp.full_like(start.value, jnp.finfo(start.x.dtype).max)
     nothing = Best(jnp.zeros_like(start.x), jnp.zeros_like(problem.live), never)

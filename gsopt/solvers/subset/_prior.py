@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
     evidence: Array  # for each group, the log-likelihood ratio of being active
     log_odds: Array  # the same, with the prior's
     active: Array  # the chance of that
-    count: Array  # the expected number of active groups
+    expected: Array  # the expected number of active groups
     doubt: Array  # its variance
     prior: Prior  # after one step of EM
 
@@ -71,7 +71,7 @@ def denoise(problem: Problem, prior: Prior, r: Array, noise: Any, tilt: Any = 0.
         evidence=evidence,
         log_odds=log_odds,
         active=active,
-        count=count,
+        expected=count,
         doubt=doubt,
         prior=prior,
     )

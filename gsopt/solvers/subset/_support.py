@@ -26,7 +26,7 @@ class Move(NamedTuple):
 
 
 class Support(NamedTuple):
-    index: Index
+    column_index: Index
     members: Array  # empty slots come last, and hold the count of groups
     model: Orthogonal | Taylor
     kept: Any = NONE  # the leading columns that are as they were at the last fit
@@ -64,13 +64,13 @@ class Support(NamedTuple):
 
     def scored(self, problem: Problem) -> "Scored":
         """Refitted, with the scores of its moves."""
-        packing = Packing.of(self.index, self.members, self.model.capacity)
-        chosen = packing.holds(jnp.arange(self.index.count, dtype=jnp.int32))
+        packing = Packing.of(self.column_index, self.members, self.model.capacity)
+        chosen = packing.holds(jnp.arange(self.column_index.count, dtype=jnp.int32))
         model = self.model.refitted(problem, packing, chosen, self.kept)
         factors = model.factors
         listed = factors.classes.groups
         unused = take(problem.live & ~chosen, listed, False)
-        excess = self.index.size_of(listed) - (model.capacity - packing.width)
+        excess = self.column_index.size_of(listed) - (model.capacity - packing.width)
         return Scored(
             support=self._replace(model=model),
             packing=packing,
@@ -127,7 +127,7 @@ class Scored(NamedTuple):
         return Move(*drop, nobody), Move(*swap, take(found.rival, swap.place))
 
     def moved(self, move: Move) -> Support:
-        """A newcomer goes last, so that doubtful members gather where the basis is cheap to redo."""
+        """A newcomer goes last, so doubtful members gather where the basis is cheap to redo."""
         packing = self.packing
         leaves = move.slot < packing.size
         slots = jnp.arange(len(packing.members), dtype=jnp.int32)

@@ -34,7 +34,7 @@ class Table(NamedTuple):
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        """Whether the loss is least squares on a stored matrix, or on a map small enough to store."""
+        """Whether it is least squares on a stored matrix, or on a map small enough to store."""
         loss = problem.loss
         if not (isinstance(loss, LeastSquares) and loss._plain) or problem.nonnegative:
             return False

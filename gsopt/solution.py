@@ -170,9 +170,11 @@ class Solution(Pytree):
             codes, counts = np.unique(status, return_counts=True)
             ends = [f"{k} {Status(c).name.lower()}" for c, k in zip(codes, counts, strict=True)]
             return f"Solution(batch of shape {status.shape}: {', '.join(ends)})"
+        searched = self.bound is not None or self.probability is not None
+        doubt = " in doubt" if searched and not self.info.get("sure", True) else ""
         return (
             f"Solution({Status(int(status)).name.lower()} after {self.steps} steps, "
-            f"{support.sum()} of {support.size} groups, objective={self.objective:.6g}, "
+            f"{support.sum()} of {support.size} groups{doubt}, objective={self.objective:.6g}, "
             f"optimality={self.optimality:.1e})"
         )
 

@@ -25,6 +25,7 @@ from gsopt.solvers.core._problem import Problem, Result
 from gsopt.solvers.core._solver import Solver
 
 UNLIMITED = 2**30
+AT_ONCE = 20  # attempts; a round with more is taken in parts, between which Ctrl-C ends it
 
 
 class Stage(NamedTuple):
@@ -58,7 +59,8 @@ class State(NamedTuple):
     steps: Array  # of each stage
     found: Any = np.int32(-1)  # the stage whose answer stands
     number: Any = NONE  # of the next round, which is the same throughout a batch
-    attempts: Any = NONE  # at it
+    tried: Any = NONE  # its attempts in earlier parts
+    attempts: Any = NONE  # in this part
     spent: Any = NONE  # steps, in the last round
     done: Any = NO
 
@@ -127,7 +129,7 @@ class Rounds(Solver):
             limited = problem._replace(max_steps=jnp.where(number < 0, 0, steps))
 
             def by(stage: Stage) -> Attempt:
-                work = partial(stage.attempt, limited, state, variant, number)
+                work = partial(stage.attempt, limited, state, variant, state.tried + number)
                 return few_at_a_time(work, number) if stage.factorises else work()
 
             found = switch(place, [partial(by, stage) for stage in stages])
@@ -139,7 +141,7 @@ class Rounds(Solver):
             best=best,
             steps=state.steps + spent * (jnp.arange(MAX_STAGES) == place),
             found=jnp.where(replaced, place, state.found),
-            number=state.number + 1,
+            tried=state.tried + AT_ONCE,
             spent=spent,
         )
         after = self._scheduled(problem, after, spent < problem.max_steps)
@@ -155,12 +157,18 @@ class Rounds(Solver):
             [jnp.int32(each.attempts() * each.wanted(state.best)) for each in rounds]
         )
         numbers = jnp.arange(len(rounds))
+        counts -= state.tried * (numbers == state.number)
         counts = jnp.where((numbers >= state.number) & ~state.best.final, counts, 0)
         (first,) = least_of(jnp.where(counts > 0, 0.0, np.inf))
         done = first.value > 0
         rounds_left = batch_max(jnp.where(going & ~done, len(rounds) - first.place, 1))
         number = len(rounds) - rounds_left
-        return state._replace(number=number, attempts=counts[number], done=done)
+        return state._replace(
+            number=number,
+            tried=state.tried * (number == state.number),
+            attempts=jnp.clip(counts[number], 0, AT_ONCE),
+            done=done,
+        )
 
     def record(self, problem: Problem, state: State, by_likelihood: Any, sure: Any) -> Record:
         names = [stage.name for stage in _stages_of(self.all_rounds(problem))]

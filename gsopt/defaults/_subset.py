@@ -57,13 +57,13 @@ class SubsetRounds(Rounds):
             final=problem.trivial,
         )
 
-    def first_view(self, problem: Problem) -> stages.Effort:
+    def first_view(self, problem: Problem) -> stages.View:
         effort = np.array(self.effort, problem.tol.dtype)
         schedule = Schedule(problem, self.effort)
         replaceable = problem.outlook.opening or schedule.greedy_follows
         polished = problem.outlook.opening or schedule.swaps_follow
         by_likelihood = np.True_ if any(map(_is_likeliest, self.rounds(problem))) else None
-        view = stages.Effort(effort, replaceable, polished, by_likelihood, None, 1, None)
+        view = stages.View(effort, replaceable, polished, by_likelihood)
         if not any(map(_is_restart, self.rounds(problem))):
             return view
         if not is_stored(shared_map(problem.loss.A)[0]):

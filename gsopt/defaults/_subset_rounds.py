@@ -26,21 +26,29 @@ from gsopt.solvers.core._problem import Outlook, Problem
 from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._coherence import has_a_loud_group, has_near_copies
 from gsopt.solvers.subset._elimination import Elimination
-from gsopt.solvers.subset._enumeration import MOST_MEMBERS, SUPPORTS, count_supports
+from gsopt.solvers.subset._enumeration import MOST_COLUMNS, MOST_MEMBERS, SUPPORTS, count_supports
 from gsopt.solvers.subset._local_search import LARGEST_GROUP, capacity_of
 from gsopt.solvers.subset._table import Table
 
 #: At an effort of 1, no later stage takes more multiplications: a second or so on a CPU core.
 MOST_WORK = 2e10
+#: The most steps of message passing: in the first pass, and in a restart.
 FIRST_STEPS = 100
 RESTART_STEPS = 200
 MOST_RESTARTS = 18
-CRAWLING = 1000  # steps of HIWT
+#: A support of so many groups earns one restart, if the rows barely determine it.
+GROUPS_FOR_A_RESTART = 7
+CRAWLING = 1000  # steps of HIWT, after which swaps are the quicker way on
 #: The entries of a group vary together if a test of sphericity gives this many times its mean.
 ELLIPTICAL = 2.5
+#: Up to so many active columns, several right-hand sides begin with greedy steps.
 SHARED_COLUMNS = 64
-REFIT_PRODUCTS = 80
+REFIT_PRODUCTS = 80  # about the products with A in a refit by Newton's method
+#: Sparse Bayesian learning: its steps, its multiplications at most, and the s up to which swaps
+#: seldom miss without it.
 SBL_STEPS = 30
+SBL_WORK = 1e11
+SBL_FROM = 4
 #: The most columns of a plain function's support that get swaps. Each costs a Hessian product.
 FUNCTION_COLUMNS = 256
 CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each of its variables
@@ -49,9 +57,8 @@ CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each
 ELIMINATION_FROM = 256
 WIDEST_GRAM = 16384
 WIDEST_MODEL = 512
-#: Enumeration is compiled for so few groups that it may cover their supports in these steps.
+#: For each unit of an effort over 1, enumeration takes so many groups, and a batch of supports.
 ENUMERATED_GROUPS = 16
-ENUMERATION_STEPS = 1
 
 
 def passes_messages(loss: DataTerm, groups: Groups) -> bool:
@@ -93,11 +100,7 @@ class Schedule:
             late = self._greedy(lambda: self._restart_count >= 1)
             rounds.append(late._replace(variant=stages.DOWNHILL))
         if self.learns:
-            rounds.append(
-                Round(
-                    stages.SPARSE_BAYES, self._learnings, lambda: SBL_STEPS, wanted=self._are_alike
-                )
-            )
+            rounds.append(self._learning())
         if self.searches:
             rounds.append(self._swaps())
         if self.learns and self.searches and self.problem.ridge is None:
@@ -177,8 +180,9 @@ class Schedule:
 
     @property
     def enumerates(self) -> bool:
-        few = self.groups <= ENUMERATED_GROUPS * self.effort and self.problem.outlook.capacity == 32
-        return self.is_table and few and self.effort > 1
+        narrow = (self.problem.outlook.capacity or UNLIMITED) <= MOST_COLUMNS
+        few = self.groups <= ENUMERATED_GROUPS * self.effort
+        return self.is_table and narrow and few and self.effort > 1
 
     # What s earns.
 
@@ -302,9 +306,6 @@ class Schedule:
             return True
         return self._near_copies
 
-    def _are_alike(self, best: Any) -> Any:
-        return self._near_copies
-
     @cached_property
     def _near_copies(self) -> Any:
         return has_near_copies(self.problem)
@@ -313,12 +314,17 @@ class Schedule:
         """A neighbour often has the lower loss only because its columns fit more noise."""
         return self._near_copies & ~has_a_loud_group(self.problem, best.point.x)
 
-    def _learnings(self) -> Any:
-        work = SBL_STEPS * self.rows**2 * self.columns
-        return (self.problem.s > 4) & (work <= self.effort * 5 * MOST_WORK)
+    def _learning(self) -> Round:
+        affordable = SBL_STEPS * self.rows**2 * self.columns <= self.effort * SBL_WORK
+        return Round(
+            stages.SPARSE_BAYES,
+            lambda: affordable & (self.problem.s > SBL_FROM),
+            lambda: SBL_STEPS,
+            wanted=lambda best: self._near_copies,
+        )
 
     def _enumerations(self) -> Any:
-        covered = count_supports(self.problem) <= self.effort * ENUMERATION_STEPS * SUPPORTS
+        covered = count_supports(self.problem) <= self.effort * SUPPORTS
         return covered & (self.problem.s <= MOST_MEMBERS)
 
 
@@ -326,4 +332,4 @@ def _earned_restarts(xp: Any, s: Any, columns: Any, groups: Any, rows: Any, widt
     """Restarts pay where the rows barely cover the unknowns and the choice of the support."""
     choice = s * xp.log(groups / xp.maximum(s, 1)) / width
     crowding = xp.minimum((columns + choice) / rows, 1)
-    return (s * crowding / 7) ** 2
+    return (s * crowding / GROUPS_FOR_A_RESTART) ** 2

@@ -46,7 +46,8 @@ CHANNEL_PATIENCE = 15
 FIRST_CENTRE = 0.7
 CENTRES = 0.9, 0.4, 0.9, 0.9, 0.4, 0.98
 DAMPING = 0.8  # of the restarts
-ROUGH_STEPS = 20
+ROUGH_STEPS = 20  # of a refit that only ranks a restart
+#: The swaps without a new best that end a search: at most, and for each member past the first.
 TABU_PATIENCE = 8
 PATIENCE_PER_MEMBER = 4
 RIVALS = 32  # the groups that swaps consider, where each costs products with the Hessian
@@ -65,10 +66,10 @@ RESUMED = 2
 LIKELIEST = 3
 
 
-class Effort(NamedTuple):
+class View(NamedTuple):
     """What the stages read of the state, beside the best answer."""
 
-    factor: Any
+    effort: Any
     #: Whether greedy steps come next, so that an undecided first pass is not worth a refit.
     replaceable: Any
     #: Whether swaps end the search, so that a rough refit will do for an undecided restart.
@@ -76,9 +77,10 @@ class Effort(NamedTuple):
     #: True if some round ranks supports by their likelihood, and else None.
     by_likelihood: Any
     #: The loss on which messages are passed, and the factor from its x to the problem's.
-    loss: Any
-    units: Any
-    whitened: Any
+    loss: Any = None
+    units: Any = 1
+    #: Whether that loss has been whitened yet, or None if there are no restarts.
+    whitened: Any = None
 
 
 def active_columns(problem: Problem) -> Array:
@@ -165,7 +167,7 @@ def _search(problem: Problem, state: State, variant: Array, number: Array) -> At
         problem = problem._replace(ridge=jnp.full_like(x, divide(noise, signal)))
     first = first_walk(problem, x, capacity, rivals_of(problem), noise)
     # One member is beaten by a single swap or not at all, and a few leave tabu little to explore.
-    patience = state.view.factor * jnp.minimum(
+    patience = state.view.effort * jnp.minimum(
         PATIENCE_PER_MEMBER * (problem.s - problem.forced - 1), TABU_PATIENCE
     )
     patience = jnp.where(variant == DOWNHILL, 0, patience)
@@ -183,7 +185,7 @@ def _elimination(problem: Problem, state: State, variant: Array, number: Array) 
 
 
 def _pruning(problem: Problem, state: State, variant: Array, number: Array) -> Attempt:
-    return by_solver(GradualPruning(attempts=1 + PRUNING_ATTEMPTS * state.view.factor), problem)
+    return by_solver(GradualPruning(attempts=1 + PRUNING_ATTEMPTS * state.view.effort), problem)
 
 
 GIVEN_START = Stage(

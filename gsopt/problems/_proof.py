@@ -67,6 +67,9 @@ def proven(request: Request, default: Callable[[Request], Solution], announce: b
         search.offer(np.flatnonzero(np.asarray(first.support) | always))
         ending = _run(search, deadline, int(request.max_steps), method.progress)
     solution = table.solution(search)
+    # A proof of the least loss does not show that another support could not be the true one.
+    sure = first.info["sure"] & np.array_equal(first.support, solution.support)
+    solution = solution._replace(_record=jax.device_put(Record.of_one("BranchAndBound", sure)))
     if announce and solution.status:
         reason = NO_BOUND if search.hopeless else ending
         gap = f"objective {float(solution.objective):.6g}, bound {float(solution.bound):.6g}"  # type: ignore[arg-type]
@@ -146,7 +149,6 @@ class _Table:
             support=np.bincount(self.owners, x != 0) > 0,  # type: ignore[arg-type]
             steps=np.int32(search.nodes),  # type: ignore[arg-type]
             status=np.int32(Status.CONVERGED if closed else unproven),  # type: ignore[arg-type]
-            _record=Record.of_one("BranchAndBound"),
         )
         return jax.device_put(solution)
 

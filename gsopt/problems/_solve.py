@@ -1,4 +1,4 @@
-"""Running a request: piece by piece if it is concrete, and as one program under a trace."""
+"""Running a request: one pure function, which an eager call runs under `jit`."""
 
 import contextlib
 import warnings
@@ -88,13 +88,19 @@ def _completed(work: Request) -> Solution:
     if _opens(work):
         opening, leaves = program_for(_opening, work)
         if not opening.superseded:
-            solution = opening(leaves)
+            solution = _awaited(opening(leaves))
             if not fetch(solution.status):
                 return solution
             opening.superseded = True
     if entries * getattr(work.method, "effort", 1) <= UNPAUSED:
-        return jitted(_whole, work)
+        return _awaited(jitted(_whole, work))
     return complete(pose, _conclude, work, small=False)
+
+
+def _awaited(solution: Solution) -> Solution:
+    """Ctrl-C ends this wait, and would not end NumPy's."""
+    solution.status.block_until_ready()
+    return solution
 
 
 def _opens(work: Request) -> bool:

@@ -137,7 +137,7 @@ def _merged(old: _Best, places: Array, numbers: Array, found: Attempt) -> tuple[
 
 
 def few_at_a_time(work: Callable[[], T], number: Array) -> T:
-    """`work()`, within the attempt of that number. It spares the idle slots, which come last."""
+    """`work()`, within the attempt of that number. It spares the idle slots that come last."""
     function, closed_over = hoisted(work)
     packer = Packer(jax.eval_shape(function, closed_over))
 
@@ -171,7 +171,8 @@ def few_at_a_time(work: Callable[[], T], number: Array) -> T:
             write = partial(lax.dynamic_update_index_in_dim, index=first, axis=0)
             return jax.tree.map(write, results, found)
 
-        parts = -(-count_of(numbers >= 0) // width)
+        end = jnp.where(numbers >= 0, jnp.arange(1, size + 1), 0).max()
+        parts = -(-end // width)
         return packer.unpacked(fori_loop(0, parts, run, packer.zeros(size)))
 
     return alone(closed_over, number)

@@ -1,7 +1,7 @@
-"""Compiled pieces, and control flow that the host steers when it can.
+"""Compiled programs for eager calls, of which a process keeps a bounded number.
 
-An eager solve calls a few separately compiled pieces, so that it compiles only what it runs and
-Ctrl-C works between them. Under a trace the same code becomes one program.
+A long solve calls a few separately compiled pieces, so that Ctrl-C works between them. Under a
+trace the same code becomes one program.
 """
 
 import contextlib

@@ -15,7 +15,7 @@ MAX_PADDED = 2**18
 
 @functools.lru_cache(1024)
 def rounded(size: int, fine: bool = False) -> int:
-    """The padded number of rows or groups.
+    """The padded number of rows or groups. With `fine`, small sizes get the even steps too.
 
     >>> [rounded(size) for size in (1, 17, 60, 128, 129, 200, 1000)]
     [16, 32, 64, 128, 160, 200, 1024]

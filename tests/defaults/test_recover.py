@@ -156,3 +156,36 @@ def test_a_sweep_scores_its_support(tmp_path):
     }
     (row,) = gsopt.sweep.run(config, tmp_path, progress=False, figures=False)
     assert row["success"] == 1 and 0 < row["rel_error"] < 0.03
+
+
+def faint_devices(seed):
+    """A tenth of 200 rows of x are active, and eight noisy snapshots see them."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(40, 200)) / np.sqrt(40)
+    active = rng.permutation(200) < 20
+    b = A[:, active] @ rng.normal(size=(20, 8)) + rng.normal(0, 0.35, (40, 8))
+    return A, b, active
+
+
+def test_faint_groups_are_kept_with_probabilities_that_come_true():
+    """Sampling under the true prior finds four fifths of them."""
+    problems = [faint_devices(seed) for seed in range(6)]
+    fits = [recover(A, b, 1) for A, b, _ in problems]
+    active = np.array([problem[2] for problem in problems])
+    chances = np.array([fit.probability for fit in fits])
+    assert np.array_equal(chances > 0.5, [fit.support for fit in fits])
+    assert ((chances > 0.5) & active).sum(1).min() >= 10
+    assert active[chances > 0.9].mean() > 0.9 and active[chances < 0.1].mean() < 0.02
+    assert 0.25 < active[(chances > 0.1) & (chances < 0.9)].mean() < 0.75
+
+
+def test_a_rate_moves_the_probabilities_its_way():
+    A, b, _ = faint_devices(0)
+    few, many = (recover(A, b, 1, rate=rate).probability.sum() for rate in (0.02, 0.3))
+    assert few < recover(A, b, 1).probability.sum() < many
+
+
+@pytest.mark.parametrize("rate", [0, 1, -0.1, np.nan])
+def test_a_rate_must_be_a_share(rate):
+    with pytest.raises(ValueError, match="rate"):
+        recover(A, B, rate=rate)

@@ -139,23 +139,27 @@ def test_pauses_do_not_change_the_answer(name, monkeypatch):
 
 
 ENDLESS = """
-import signal, numpy as np, gsopt
+import signal, sys, numpy as np, gsopt
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 rng = np.random.default_rng(0)
 A = rng.normal(size=(600, 3000)) + 3 * rng.normal(size=(600, 1))
 loss = gsopt.losses.LeastSquares(A, rng.normal(size=600))
-def solve(max_steps):
+def path(max_steps):
     lasso = gsopt.penalties.GroupLasso()
     gsopt.path(loss, 5, lasso, num=2000, min_ratio=1e-6, tol=0, max_steps=max_steps)
-solve(0)
+def search(max_steps):
+    gsopt.best_subset(loss, 5, 100, method=gsopt.solvers.Auto(effort=1000), max_steps=max_steps)
+solve = globals()[sys.argv[1]]
+solve(int(sys.argv[2]))
 print("compiled", flush=True)
-solve(10**6)
+solve(10**8)
 """
 
 
-def test_ctrl_c_ends_a_path_that_would_take_hours():
+@pytest.mark.parametrize(("name", "trial_steps"), [("path", "0"), ("search", "300")])
+def test_ctrl_c_ends_a_solve_that_would_take_hours(name, trial_steps):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", ENDLESS], **pipes) as child:
+    with subprocess.Popen([sys.executable, "-c", ENDLESS, name, trial_steps], **pipes) as child:
         try:
             assert child.stdout.readline() == "compiled\n"
             with pytest.raises(subprocess.TimeoutExpired):

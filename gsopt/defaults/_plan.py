@@ -1,10 +1,11 @@
 """A plan as a user reads it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gsopt.defaults._auto import Auto
 from gsopt.defaults._penalized import row_for
 from gsopt.defaults._rounds import UNLIMITED, Rounds, Stage, product_cost
+from gsopt.runtime._programs import compiled
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.core._solver import Solver
 
@@ -54,7 +55,12 @@ def stages_of(method: Solver, problem: Problem) -> tuple[PlannedStage, ...]:
 
 
 def _planned(solver: Rounds, problem: Problem, stage: Stage) -> PlannedStage:
-    rounds = [each for each in solver.rounds(problem) if each.stage == stage]
-    steps = sum(int(each.attempts()) * int(min(each.steps(), UNLIMITED)) for each in rounds)
+    rounds = zip(solver.rounds(problem), _limits(solver, problem), strict=True)
+    steps = sum(int(count) * int(most) for each, (count, most) in rounds if each.stage == stage)
     cost = float(stage.cost(problem))
     return PlannedStage(stage.name, stage.reason, cost, None if steps >= UNLIMITED else steps)
+
+
+@compiled
+def _limits(solver: Rounds, problem: Problem) -> list[tuple[Any, Any]]:
+    return [(each.attempts(), each.steps()) for each in solver.rounds(problem)]

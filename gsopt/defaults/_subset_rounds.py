@@ -48,7 +48,7 @@ REFIT_PRODUCTS = 80  # about the products with A in a refit by Newton's method
 #: seldom miss without it.
 SBL_STEPS = 30
 SBL_WORK = 1e11
-SBL_FROM = 4
+SBL_FROM = 2
 #: The most columns of a plain function's support that get swaps. Each costs a Hessian product.
 FUNCTION_COLUMNS = 256
 CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each of its variables

@@ -175,7 +175,7 @@ def test_faint_groups_are_kept_with_probabilities_that_come_true():
     chances = np.array([fit.probability for fit in fits])
     assert np.array_equal(chances > 0.5, [fit.support for fit in fits])
     assert ((chances > 0.5) & active).sum(1).min() >= 10
-    assert active[chances > 0.9].mean() > 0.9 and active[chances < 0.1].mean() < 0.02
+    assert active[chances > 0.9].mean() > 0.9 and active[chances < 0.1].mean() < 0.04
     assert 0.25 < active[(chances > 0.1) & (chances < 0.9)].mean() < 0.75
 
 

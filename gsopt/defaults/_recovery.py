@@ -141,16 +141,16 @@ class Recovery(Rounds):
 
     def concluded(self, problem: Problem, state: State) -> Result:
         model, tested, *_ = state.best
-        # Tests stop short where many faint groups pass for noise, which a posterior still sees.
+        # Tests stop short where many faint groups pass for noise, which messages still see. The
+        # other models may have a lower noise only because they overfit.
         stages = self.stages(problem)
-        overfits = SPARSE_BAYES in stages and state.found == stages.index(SPARSE_BAYES)
-        stops_short = (tested.noise > QUIETER * model.belief.noise) & (model.change <= problem.tol)
-        distinct = (tested.strength > DISTINCT) & (overfits | ~stops_short)
+        passed = MESSAGES in stages and state.found == stages.index(MESSAGES)
+        settled = model.change <= problem.tol
+        stops_short = (tested.noise > QUIETER * model.belief.noise) & settled & passed
+        distinct = (tested.strength > DISTINCT) & ~stops_short
         belief = model.belief._replace(probability=tested.probability, noise=tested.noise)
         belief = select(distinct, belief, model.belief)
-        sure = jnp.where(
-            distinct, tested.strength > SURE, model.sure & (model.change <= problem.tol)
-        )
+        sure = jnp.where(distinct, tested.strength > SURE, model.sure & settled)
         record = self.record(problem, state, True, sure)
         return Result(
             problem.loss.evaluate(belief.mean), model.change, belief=belief, record=record

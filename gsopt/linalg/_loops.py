@@ -5,13 +5,15 @@ agree. So these mark what they carry as varying over the mesh.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gsopt.inputs._sharding import varying
+from gsopt.inputs._sharding import manual_axes, varying
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Any)
@@ -44,7 +46,9 @@ def cond(test: Any, if_true: Callable[..., T], if_false: Callable[..., T], *oper
 
 def each_way(test: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """Each problem of a batch gets its own branch, though both run for all."""
-    return lax.cond(test, _marked(if_true), _marked(if_false))
+    if manual_axes():  # there, batching a `cond` changes the types of what it closes over
+        return jax.tree.map(partial(jnp.where, test), if_true(), if_false())
+    return lax.cond(test, if_true, if_false)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:

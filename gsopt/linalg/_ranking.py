@@ -42,6 +42,12 @@ def top_of_rows(scores: Array, count: Any) -> Array:
     return ((scores > values[:, -1:]) | tied) & (scores > 0)
 
 
+def leaders(scores: Array, count: int) -> tuple[Array, Array]:
+    """The `count` largest in order, and their places. For `top_k`, XLA gathers a spread batch."""
+    ranked, order = lax.sort((-scores, jnp.arange(scores.size, dtype=jnp.int32)), num_keys=2)
+    return -ranked[:count], order[:count]
+
+
 def _by_pairs(scores: Array, count: Any) -> Array:
     places = jnp.arange(scores.size, dtype=jnp.int32)
     own = scores[:, None]
@@ -51,9 +57,9 @@ def _by_pairs(scores: Array, count: Any) -> Array:
 
 def _by_sorting(scores: Array, count: Any) -> Array:
     places = jnp.arange(scores.size, dtype=jnp.int32)
-    ranked, order = lax.sort((-scores, places), num_keys=2)
+    ranked, order = leaders(scores, scores.size)
     last = jnp.clip(count - 1, 0, scores.size - 1)
-    reached = (scores > -ranked[last]) | (scores == -ranked[last]) & (places <= order[last])
+    reached = (scores > ranked[last]) | (scores == ranked[last]) & (places <= order[last])
     return reached & (scores > 0) & (count > 0)
 
 

@@ -6,7 +6,7 @@ New rows have weight 0, and new groups have zero columns. All of it is done in N
 import typing
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from gsopt.groups._layouts import padded_groups
@@ -54,11 +54,11 @@ def unpadded(solution: Solution, work: Request, request: Request) -> Solution:
     lengths = dict.fromkeys(["x", "std"], request.shape[0])
     lengths |= dict.fromkeys(["support", "probability"], request.groups.count)
     cut = {
-        name: jnp.asarray(np.asarray(field)[*points, :length])
+        name: np.asarray(field)[*points, :length]
         for name, length in lengths.items()
         if (field := getattr(solution, name)) is not None
     }
-    return solution._replace(**cut)
+    return solution._replace(**jax.device_put(cut))
 
 
 def _can_pad(request: Request) -> bool:

@@ -60,60 +60,65 @@ def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Arr
 
     For a count of 0 it is all zeros. A slot that idles gets the number -1, and should do no work.
     """
-    function, closed_over = hoisted(attempt, NONE)
-    shapes = jax.eval_shape(function, closed_over, NONE)
+    function, closed_over = hoisted(attempt, varying(NONE))
+    shapes = jax.eval_shape(function, closed_over, varying(NONE))
     example = _Best(shapes.result, shapes.steps, shapes.cost, NONE)
-    packer = Packer(example)
 
-    @custom_vmap
-    def alone(closed_over: list[Any], count: Array) -> _Best:
+    def in_turn(closed_over: list[Any], count: Array) -> _Best:
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), example)
 
         def again(best: _Best) -> _Best:
-            return best.after(function(closed_over, best.tried))
+            number = jnp.where(best.wants_more(count), best.tried, -1)
+            return best.after(function(closed_over, number))
 
         return while_loop(lambda best: best.wants_more(count), again, blank)
 
+    alone = custom_vmap(in_turn)
+
     @alone.def_vmap
     def rule(size: int, batched: list[Any], closed_over: list[Any], count: Array) -> Any:
-        end = in_slots(tuple(batched[0]), closed_over, jnp.broadcast_to(count, size))
+        end = together(tuple(batched[0]), closed_over, jnp.broadcast_to(count, size))
         return end, jax.tree.map(lambda _: True, end)
 
     # JAX applies a rule many times while it finds out what is batched, and `jit` remembers.
     @partial(jax.jit, static_argnums=0)
-    def in_slots(batched: tuple[bool, ...], closed_over: list[Any], counts: Array) -> _Best:
-        size = len(counts)
-        width = min(size, CPU_SLOTS if on_cpu() else SLOTS)
-        in_place = not can_regroup(closed_over, batched, varying(counts))
+    def together(batched: tuple[bool, ...], closed_over: list[Any], counts: Array) -> _Best:
+        if not can_regroup(closed_over, batched, varying(counts)):
+            return jax.vmap(in_turn, (axes_of(list(batched)), 0))(closed_over, counts)
 
-        def serve(rows: Any) -> Any:
-            best = packer.unpacked(rows)
-            waiting = best.wants_more(counts)
-            places, numbers = _queued(waiting, best.tried, width)
-            if in_place:
-                places = jnp.arange(size)
-                numbers = best.tried
-            due = taken((waiting, counts), (True, True), places)
-            numbers = jnp.where(due[0] & (numbers < due[1]), numbers, -1)
-            given = closed_over if in_place else taken(closed_over, batched, places)
-            found = jax.vmap(function, (axes_of(list(batched)), 0))(given, numbers)
-            old = packer.unpacked(taken(rows, jax.tree.map(lambda _: True, rows), places))
-            new, writes = _merged(old, places, numbers, found)
-            targets = jnp.where(writes, places, size)
-            packed = jax.vmap(packer.packed)(new)
-            return jax.tree.map(
-                lambda a, b: a.at[targets].set(b, mode="drop", wrap_negative_indices=False),
-                rows,
-                packed,
-            )
+        def attempts(places: Array, numbers: Array) -> Attempt:
+            given = taken(closed_over, batched, places)
+            return jax.vmap(function, (axes_of(list(batched)), 0))(given, numbers)
 
-        def going(rows: Any) -> Array:
-            return count_of(packer.unpacked(rows).wants_more(counts)) > 0
-
-        rows = packer.zeros(size)
-        return packer.unpacked(while_loop(going, serve, rows) if size else rows)
+        return _in_slots(attempts, counts, Packer(example))
 
     return alone(closed_over, jnp.asarray(count, jnp.int32))[:2]
+
+
+def _in_slots(attempts: Callable[[Array, Array], Attempt], counts: Array, packer: Packer) -> _Best:
+    """`attempts` takes a problem and a number for each slot."""
+    size = len(counts)
+    width = min(size, CPU_SLOTS if on_cpu() else SLOTS)
+
+    def serve(rows: list[Array]) -> list[Array]:
+        best = packer.unpacked(rows)
+        waiting = best.wants_more(counts)
+        places, numbers = _queued(waiting, best.tried, width)
+        due, count = taken((waiting, counts), (True, True), places)
+        numbers = jnp.where(due & (numbers < count), numbers, -1)
+        old = packer.unpacked(taken(rows, [True] * len(rows), places))
+        new, writes = _merged(old, places, numbers, attempts(places, numbers))
+        targets = jnp.where(writes, places, size)
+        return [
+            whole.at[targets].set(part, mode="drop", wrap_negative_indices=False)
+            for whole, part in zip(rows, jax.vmap(packer.packed)(new), strict=True)
+        ]
+
+    def going(rows: list[Array]) -> Array:
+        return count_of(packer.unpacked(rows).wants_more(counts)) > 0
+
+    rows = packer.zeros(size)
+    return packer.unpacked(while_loop(going, serve, rows) if size else rows)
 
 
 def _queued(waiting: Array, tried: Array, width: int) -> tuple[Array, Array]:

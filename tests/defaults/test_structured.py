@@ -65,7 +65,9 @@ def test_moves_are_scored_by_the_likelihood_of_their_supports(x64):
     request = make_request(
         "best_subset", losses.LeastSquares(A, b), labels, None, solvers.HIWT(), *[None] * 3, False
     )
-    problem = pose(request.with_outlook()).problem._replace(ridge=np.full(16 * b.shape[1], noise / signal))
+    problem = pose(request.with_outlook()).problem._replace(
+        ridge=np.full(16 * b.shape[1], noise / signal)
+    )
     members = {1, 4, 6}
     ranking = np.isin(np.arange(8), [*members]) * 1.0
     support = Support.of(problem, ranking, 16, None, np.float64(noise)).scored(problem)

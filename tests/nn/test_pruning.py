@@ -151,16 +151,18 @@ def test_too_many_inputs_are_refused():
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "tall"])
-def test_best_subset_eliminates_by_itself(kind):
-    inputs, W = layer(200, outputs=12)
+@pytest.mark.parametrize("kept", [100, 260])
+def test_best_subset_is_level_with_elimination(kind, kept):
+    inputs, W = layer(2 * kept, outputs=12)
     H = second(inputs)
     loss = losses.LeastSquares(inputs, inputs @ W)
     loss = losses.Quadratic(H, H @ W) if kind == "quadratic" else loss
-    fit = gsopt.best_subset(loss, 1, 100)
-    assert fit.converged and fit.support.sum() == 100 and fit.info["steps"]["elimination"] > 0
-    assert error(H, W, fit.x) <= 1.002 * error(H, W, rivals.elimination(H, W, 100, at_once=1))
-    fit = gsopt.best_subset(loss, 1, 99, always=[outcast := int(fit.support.argmin())])
-    assert fit.converged and fit.support.sum() == 100 and fit.support[outcast]
+    fit = gsopt.best_subset(loss, 1, kept)
+    assert fit.converged and fit.support.sum() == kept
+    assert (fit.info["steps"].get("elimination", 0) > 0) == (kept > 256)
+    assert error(H, W, fit.x) <= 1.002 * error(H, W, rivals.elimination(H, W, kept, at_once=1))
+    fit = gsopt.best_subset(loss, 1, kept - 1, always=[outcast := int(fit.support.argmin())])
+    assert fit.converged and fit.support.sum() == kept and fit.support[outcast]
 
 
 def two_layers():

@@ -54,19 +54,13 @@ def test_an_easy_problem_compiles_one_small_program(name, gathers):
     assert 40 < sum(counts) <= bounds[gathers]
 
 
-def test_greedy_swaps_are_one_program():
-    matrix, b, _ = instance(dtype=np.float32, correlation=0.8)
-    with kernels() as counts:
-        assert gsopt.best_subset(losses.LeastSquares(matrix, b), 4, 3).converged
-    assert len(counts) == 1 and counts[0] <= 210
-
-
-def test_later_stages_compile_when_they_are_needed():
+@pytest.mark.parametrize(("s", "most"), [(3, 350), (10, 520)])
+def test_later_stages_are_one_more_program(s, most):
     hard = losses.LeastSquares(A, np.roll(B, 1))
     with kernels() as counts:
-        eager = gsopt.best_subset(hard, 4, 10)
-    assert len(counts) > 4
-    traced = jax.jit(gsopt.best_subset, static_argnums=1)(hard, 4, 10)
+        eager = gsopt.best_subset(hard, 4, s)
+    assert len(counts) == 2 and max(counts) <= most
+    traced = jax.jit(gsopt.best_subset, static_argnums=1)(hard, 4, s)
     assert traced.objective == pytest.approx(float(eager.objective), rel=1e-4)
 
 

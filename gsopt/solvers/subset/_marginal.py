@@ -110,12 +110,11 @@ class Marginal(SubsetSolver):
         volumes += blocks.shape[1] * jnp.log(floor)
         misfit = self._misfit(table, square)
         changes = self._misfit(table, square - signs * forms) - misfit + volumes / 2
-        changes += _prior(problem, self.known.rate, count + signs) - _prior(
-            problem, self.known.rate, count
-        )
+        prior = _prior(problem, self.known.rate, count)
+        changes += _prior(problem, self.known.rate, count + signs) - prior
         changes = jnp.where(problem.live & ~jnp.isnan(changes), changes, jnp.inf)
 
-        cost = misfit - jnp.log(jnp.diag(half)).sum() + _prior(problem, self.known.rate, count)
+        cost = misfit - jnp.log(jnp.diag(half)).sum() + prior
         found = _Found(cost, chosen, state.gamma, jax.nn.sigmoid(-signs * changes))
         better = cost < state.best.cost - TIE
         records = state.records.at[count].min(cost)

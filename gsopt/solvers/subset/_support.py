@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from gsopt.groups._layouts import Index
 from gsopt.linalg._loops import NONE
 from gsopt.linalg._numerics import least_of
+from gsopt.linalg._ranking import leaders
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._exchanges import Exchanges, Factors, exchanges
 from gsopt.solvers.subset._orthogonal import Orthogonal
@@ -53,7 +54,7 @@ class Support(NamedTuple):
         slots = max(1, min(groups.count, capacity // groups.smallest_size))
         members = jnp.full(slots, groups.count, jnp.int32)
         if ranking is not None:
-            ranks, order = lax.top_k(ranking, slots)
+            ranks, order = leaders(ranking, slots)
             members = jnp.where(ranks > 0, order, members)
         if table is not None:
             return cls(

@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
 from gsopt.linalg._curvature import images_of_units
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._numerics import dot, eps
+from gsopt.linalg._ranking import leaders
 from gsopt.losses._base import Point
 from gsopt.operators._columns import can_gather, columns_as_rows
 from gsopt.operators._views import Scaled
@@ -97,7 +98,7 @@ def _strongest(problem: Problem, point: Point, support: Array, listed: int) -> A
     order = jnp.arange(count, dtype=jnp.int32)
     if listed < count:
         strength = jnp.where(problem.live, problem.groups.norms(problem.feasible(point)), -1)
-        order = lax.top_k(jnp.where(support, jnp.inf, strength), listed)[1]
+        order = leaders(jnp.where(support, jnp.inf, strength), listed)[1]
     return jnp.where(take(problem.live, order), order, count)
 
 

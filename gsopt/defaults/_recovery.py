@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from gsopt._tree import Rule, select, static
-from gsopt.defaults._rounds import Round, Rounds, Stage, State, factorisation_cost
+from gsopt.defaults._rounds import Round, Rounds, Stage, State, factorisation_cost, of_round
 from gsopt.defaults._subset_rounds import passes_messages
 from gsopt.groups import Groups
 from gsopt.inputs._checks import as_parameter, enforce
@@ -136,8 +136,10 @@ class Recovery(Rounds):
         better = jnp.where(settled == (old.change <= problem.tol), new.cost < old.cost, settled)
         ran = state.attempts > 0
         better = ran & (better | final) & (new.cost < np.inf)
-        best = answer._replace(model=select(better, new, old), final=final)
-        return select(ran, best, state.best), better
+        testing = of_round(state, [each.stage is STEPWISE for each in self.rounds(problem)]) > 0
+        best = select(ran & testing, answer, state.best)
+        final = jnp.where(ran, final, state.best.final)
+        return best._replace(model=select(better, new, old), final=final), better
 
     def concluded(self, problem: Problem, state: State) -> Result:
         model, tested, *_ = state.best
@@ -161,8 +163,12 @@ def _is_certain(best: Best) -> Array:
     return best.tested.strength > CERTAIN
 
 
+def _blank(best: Best) -> Best:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), best)
+
+
 def _with_model(state: State, model: Model, steps: Array) -> Attempt:
-    return Attempt(state.best._replace(model=jax.tree.map(jnp.asarray, model)), steps)
+    return Attempt(_blank(state.best)._replace(model=model), steps)
 
 
 def _covaries(groups: Groups) -> bool:
@@ -191,10 +197,8 @@ def _marginal(problem: Problem, state: State, *_: Array) -> Attempt:
 def _stepwise(problem: Problem, state: State, *_: Array) -> Attempt:
     repeated_rows = Table.of(problem).repeated_rows()
     tested, steps = stepwise(problem, state.view, repeated_rows)
-    model = state.best.model._replace(cost=jnp.full_like(problem.tol, np.inf), final=NO)
-    return Attempt(
-        state.best._replace(model=model, tested=tested, repeated_rows=repeated_rows), steps
-    )
+    model = _blank(state.best).model._replace(cost=jnp.full_like(problem.tol, np.inf))
+    return Attempt(Best(model, tested, repeated_rows), steps)
 
 
 def _sparse_bayes(problem: Problem, state: State, variant: Array, _: Array) -> Attempt:

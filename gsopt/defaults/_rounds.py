@@ -17,6 +17,7 @@ from jax import Array, lax
 from gsopt.inputs._checks import is_traced
 from gsopt.linalg._loops import NO, NONE, batch_max, switch
 from gsopt.linalg._numerics import least_of
+from gsopt.linalg._packed import Packed
 from gsopt.losses._function import Function
 from gsopt.operators._columns import shared_map
 from gsopt.runtime._attempts import Attempt, best_of, few_at_a_time
@@ -128,15 +129,19 @@ class Rounds(Solver):
             steps = jnp.minimum(limit, problem.max_steps - number * limit)
             limited = problem._replace(max_steps=jnp.where(number < 0, 0, steps))
 
-            def by(stage: Stage) -> Attempt:
-                work = partial(stage.attempt, limited, state, variant, state.tried + number)
+            def packed(stage: Stage) -> Packed:
+                return Packed.of(stage.attempt(limited, state, variant, state.tried + number))
+
+            def by(stage: Stage) -> Packed:
+                work = partial(packed, stage)
                 return few_at_a_time(work, number) if stage.factorises else work()
 
-            found = switch(place, [partial(by, stage) for stage in stages])
-            return self.completed(limited, state, found)
+            found = switch(place, [partial(by, stage) for stage in stages]).unpacked()
+            found = self.completed(limited, state, found)
+            return found._replace(result=Packed.of(found.result))
 
         answer, spent = best_of(attempt, attempts)
-        best, replaced = self.judged(problem, state, answer)
+        best, replaced = self.judged(problem, state, answer.unpacked())
         after = state._replace(
             best=best,
             steps=state.steps + spent * (jnp.arange(MAX_STAGES) == place),

@@ -1,9 +1,10 @@
 """Many small arrays as a few.
 
-XLA compiles and launches a kernel for each array that a batch gathers or scatters, however small
-it is. So the parts of a result travel together.
+XLA compiles and launches a kernel for each array that a branch returns, or that a batch gathers or
+scatters, however small it is. So the parts of a result travel together.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -11,39 +12,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gsopt._tree import Pytree, static
 
-class Packer:
-    """Joins the leaves of pytrees like `example` into one vector for each dtype."""
 
-    def __init__(self, example: Any) -> None:
-        self.leaves = jax.tree.leaves(example)
-        self.structure: Any = jax.tree.structure(example)
-        self.places: dict[Any, list[int]] = {}
-        for place, leaf in enumerate(self.leaves):
-            dtype = np.dtype(np.int32) if leaf.dtype == bool else leaf.dtype
-            self.places.setdefault(dtype, []).append(place)
+class Packed(Pytree):
+    """The leaves of a pytree, joined into one vector for each dtype."""
 
-    def packed(self, tree: Any) -> list[Array]:
-        leaves = self.structure.flatten_up_to(tree)
-        return [
-            jnp.concatenate([jnp.asarray(leaves[place], dtype).ravel() for place in places])
-            for dtype, places in self.places.items()
-        ]
+    vectors: dict[str, Array]
+    structure: Any = static()
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()
 
-    def zeros(self, *batch: int) -> list[Array]:
-        return [
-            jnp.zeros((*batch, sum(self.leaves[place].size for place in places)), dtype)
-            for dtype, places in self.places.items()
-        ]
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        leaves = list(map(jnp.asarray, leaves))
+        parts: dict[str, list[Array]] = {}
+        for leaf in leaves:
+            kind = _kept_as(leaf.dtype)
+            parts.setdefault(kind, []).append(leaf.astype(kind).ravel())
+        vectors = {kind: jnp.concatenate(own) for kind, own in parts.items()}
+        return cls(vectors, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
-    def unpacked(self, vectors: list[Array]) -> Any:
-        """The vectors may have leading axes."""
-        leaves = list(self.leaves)
-        for vector, places in zip(vectors, self.places.values(), strict=True):
-            end = 0
-            for place in places:
-                like = self.leaves[place]
-                part = lax.slice_in_dim(vector, end, end + like.size, axis=-1)
-                leaves[place] = part.reshape(vector.shape[:-1] + like.shape).astype(like.dtype)
-                end += like.size
+    def unpacked(self) -> Any:
+        """Leading axes of the vectors become those of every leaf."""
+        ends = dict.fromkeys(self.vectors, 0)
+        leaves = []
+        for shape, dtype in self.types:
+            kind = _kept_as(dtype)
+            start = ends[kind]
+            ends[kind] += math.prod(shape)
+            part = lax.slice_in_dim(self.vectors[kind], start, ends[kind], axis=-1)
+            leaves.append(part.reshape(part.shape[:-1] + shape).astype(dtype))
         return self.structure.unflatten(leaves)
+
+
+def _kept_as(dtype: np.dtype) -> str:
+    return "int32" if dtype == np.bool_ else dtype.name

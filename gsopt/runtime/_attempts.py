@@ -19,7 +19,7 @@ from gsopt.inputs._closures import hoisted
 from gsopt.inputs._sharding import varying
 from gsopt.linalg._loops import NONE, fori_loop, while_loop
 from gsopt.linalg._numerics import count_of
-from gsopt.linalg._packed import Packer
+from gsopt.linalg._packed import Packed
 from gsopt.runtime._batch import axes_of, can_regroup, on_cpu, taken
 
 T = TypeVar("T")
@@ -65,13 +65,11 @@ def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Arr
     example = _Best(shapes.result, shapes.steps, shapes.cost, NONE)
 
     def in_turn(closed_over: list[Any], count: Array) -> _Best:
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), example)
-
         def again(best: _Best) -> _Best:
             number = jnp.where(best.wants_more(count), best.tried, -1)
             return best.after(function(closed_over, number))
 
-        return while_loop(lambda best: best.wants_more(count), again, blank)
+        return while_loop(lambda best: best.wants_more(count), again, _zeros(example))
 
     alone = custom_vmap(in_turn)
 
@@ -90,35 +88,40 @@ def best_of(attempt: Callable[[Array], Attempt], count: Array) -> tuple[Any, Arr
             given = taken(closed_over, batched, places)
             return jax.vmap(function, (axes_of(list(batched)), 0))(given, numbers)
 
-        return _in_slots(attempts, counts, Packer(example))
+        return _in_slots(attempts, counts, example)
 
     return alone(closed_over, jnp.asarray(count, jnp.int32))[:2]
 
 
-def _in_slots(attempts: Callable[[Array, Array], Attempt], counts: Array, packer: Packer) -> _Best:
+def _in_slots(attempts: Callable[[Array, Array], Attempt], counts: Array, example: _Best) -> _Best:
     """`attempts` takes a problem and a number for each slot."""
     size = len(counts)
     width = min(size, CPU_SLOTS if on_cpu() else SLOTS)
 
-    def serve(rows: list[Array]) -> list[Array]:
-        best = packer.unpacked(rows)
+    def serve(rows: Packed) -> Packed:
+        best = rows.unpacked()
         waiting = best.wants_more(counts)
         places, numbers = _queued(waiting, best.tried, width)
         due, count = taken((waiting, counts), (True, True), places)
         numbers = jnp.where(due & (numbers < count), numbers, -1)
-        old = packer.unpacked(taken(rows, [True] * len(rows), places))
+        old = taken(rows, jax.tree.map(lambda _: True, rows), places).unpacked()
         new, writes = _merged(old, places, numbers, attempts(places, numbers))
         targets = jnp.where(writes, places, size)
-        return [
-            whole.at[targets].set(part, mode="drop", wrap_negative_indices=False)
-            for whole, part in zip(rows, jax.vmap(packer.packed)(new), strict=True)
-        ]
 
-    def going(rows: list[Array]) -> Array:
-        return count_of(packer.unpacked(rows).wants_more(counts)) > 0
+        def write(whole: Array, part: Array) -> Array:
+            return whole.at[targets].set(part, mode="drop", wrap_negative_indices=False)
 
-    rows = packer.zeros(size)
-    return packer.unpacked(while_loop(going, serve, rows) if size else rows)
+        return jax.tree.map(write, rows, jax.vmap(Packed.of)(new))
+
+    def going(rows: Packed) -> Array:
+        return count_of(rows.unpacked().wants_more(counts)) > 0
+
+    rows = _zeros(jax.eval_shape(Packed.of, example), size)
+    return (while_loop(going, serve, rows) if size else rows).unpacked()
+
+
+def _zeros(example: T, *batch: int) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros((*batch, *leaf.shape), leaf.dtype), example)
 
 
 def _queued(waiting: Array, tried: Array, width: int) -> tuple[Array, Array]:
@@ -144,7 +147,7 @@ def _merged(old: _Best, places: Array, numbers: Array, found: Attempt) -> tuple[
 def few_at_a_time(work: Callable[[], T], number: Array) -> T:
     """`work()`, within the attempt of that number. It spares the idle slots that come last."""
     function, closed_over = hoisted(work)
-    packer = Packer(jax.eval_shape(function, closed_over))
+    example = jax.eval_shape(function, closed_over)
 
     @custom_vmap
     def alone(closed_over: list[Any], number: Array) -> T:
@@ -163,21 +166,18 @@ def few_at_a_time(work: Callable[[], T], number: Array) -> T:
         if not can_regroup(closed_over, batched, varying(numbers)):
             return jax.vmap(function, axes, axis_size=size)(closed_over)
 
-        def packed(given: list[Any]) -> Any:
-            return packer.packed(function(given))
-
         def run(part: Array, results: Any) -> Any:
             first = jnp.minimum(part * width, size - width)
             if width == 1:
-                found = packed(taken(closed_over, batched, first))
+                found = function(taken(closed_over, batched, first))
             else:
                 given = taken(closed_over, batched, first + jnp.arange(width))
-                found = jax.vmap(packed, axes, axis_size=width)(given)
+                found = jax.vmap(function, axes, axis_size=width)(given)
             write = partial(lax.dynamic_update_index_in_dim, index=first, axis=0)
             return jax.tree.map(write, results, found)
 
         end = jnp.where(numbers >= 0, jnp.arange(1, size + 1), 0).max()
         parts = -(-end // width)
-        return packer.unpacked(fori_loop(0, parts, run, packer.zeros(size)))
+        return fori_loop(0, parts, run, _zeros(example, size))
 
     return alone(closed_over, number)

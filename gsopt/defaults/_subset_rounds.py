@@ -27,7 +27,7 @@ from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._coherence import has_a_loud_group, has_near_copies
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import MOST_COLUMNS, MOST_MEMBERS, SUPPORTS, count_supports
-from gsopt.solvers.subset._local_search import LARGEST_GROUP, capacity_of
+from gsopt.solvers.subset._local_search import LARGEST_GROUP, MOST_HELD, capacity_of
 from gsopt.solvers.subset._table import Table
 
 #: At an effort of 1, no later stage takes more multiplications: a second or so on a CPU core.
@@ -57,6 +57,7 @@ CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each
 ELIMINATION_FROM = 256
 WIDEST_GRAM = 16384
 WIDEST_MODEL = 512
+CHEAP_SWAP = 3e8  # multiplications, below which elimination is not worth compiling
 #: For each unit of an effort over 1, enumeration takes so many groups, and a batch of supports.
 ENUMERATED_GROUPS = 16
 
@@ -164,14 +165,16 @@ class Schedule:
             return (
                 self.capacity > 2 * stages.FEW_COLUMNS or self._swap_work(room) * room > MOST_WORK
             )
-        return room < min(self.capacity, self.rows // 2) or self._swap_work(room) > 2 * MOST_WORK
+        cramped = room == MOST_HELD < min(self.capacity, self.rows // 2)
+        return cramped or self._swap_work(room) > 2 * MOST_WORK
 
     @property
     def eliminates(self) -> bool:
         exact = Elimination.is_exact(self.problem)
         side = self.columns * (1 if exact else self.width)
         widest = WIDEST_GRAM if exact else WIDEST_MODEL
-        return self.capacity > ELIMINATION_FROM and side <= min(self.rows, widest)
+        dear = not exact or self._swap_work(self.capacity) > CHEAP_SWAP
+        return self.capacity > ELIMINATION_FROM and side <= min(self.rows, widest) and dear
 
     @property
     def learns(self) -> bool:

@@ -24,7 +24,7 @@ from gsopt.solvers.subset._support import Move, Scored, Support
 from gsopt.solvers.subset._table import Table
 
 LARGEST_GROUP = 1024
-MOST_COLUMNS = 4096  # of a support; the basis and its images grow with their square
+MOST_HELD = 4096  # columns of a support; the basis and its images grow with their square
 #: A support is sure if every swap would lose this many times what one more group could gain. That
 #: gain is what the noise, or anything else that the support leaves, is worth to a group.
 CLEAR_MARGIN = 2
@@ -81,7 +81,7 @@ def capacity_of(problem: Problem) -> int:
     """The columns of A that a search holds. Without a ridge, those beyond its rank add nothing."""
     A, width = shared_map(problem.loss.A)
     rows, columns = A.shape
-    needed = min(problem.outlook.capacity or columns, MOST_COLUMNS)
+    needed = min(problem.outlook.capacity or columns, MOST_HELD)
     if problem.ridge is not None:
         return needed
     # Some columns may repeat others, for which there is room if s is known to call for it.

@@ -15,7 +15,6 @@ from gsopt.defaults import _subset_stages as stages
 from gsopt.defaults._rounds import UNLIMITED, Round, product_cost
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked
-from gsopt.linalg._numerics import dot, inner
 from gsopt.losses import LeastSquares, Logistic
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
@@ -24,7 +23,7 @@ from gsopt.operators._columns import can_gather, shared_map
 from gsopt.runtime._shapes import rounded
 from gsopt.solvers.core._problem import Outlook, Problem
 from gsopt.solvers.subset._amp import FEW, has_covariance
-from gsopt.solvers.subset._coherence import has_a_loud_group, has_near_copies
+from gsopt.solvers.subset._coherence import has_a_loud_group, has_near_copies, is_elliptical
 from gsopt.solvers.subset._elimination import Elimination
 from gsopt.solvers.subset._enumeration import MOST_COLUMNS, MOST_MEMBERS, SUPPORTS, count_supports
 from gsopt.solvers.subset._local_search import LARGEST_GROUP, MOST_HELD, capacity_of
@@ -39,8 +38,6 @@ MOST_RESTARTS = 18
 #: A support of so many groups earns one restart, if the rows barely determine it.
 GROUPS_FOR_A_RESTART = 7
 CRAWLING = 1000  # steps of HIWT, after which swaps are the quicker way on
-#: The entries of a group vary together if a test of sphericity gives this many times its mean.
-ELLIPTICAL = 2.5
 #: Up to so many active columns, several right-hand sides begin with greedy steps.
 SHARED_COLUMNS = 64
 REFIT_PRODUCTS = 80  # about the products with A in a refit by Newton's method
@@ -48,7 +45,7 @@ REFIT_PRODUCTS = 80  # about the products with A in a refit by Newton's method
 #: seldom miss without it.
 SBL_STEPS = 30
 SBL_WORK = 1e11
-SBL_FROM = 2
+SBL_FROM = 4
 #: The most columns of a plain function's support that get swaps. Each costs a Hessian product.
 FUNCTION_COLUMNS = 256
 CHEAP_HESSIAN = 3e7  # multiplications in one value of a plain function for each of its variables
@@ -225,16 +222,10 @@ class Schedule:
         return [early, plain, early._replace(variant=2 * stages.WITH_COVARIANCE)]
 
     def _vary_together(self, best: Any) -> Any:
-        """John's test of sphericity on the directions of the active groups, t tr(C^2) - 1.
-
-        For s directions at random in t dimensions, its mean is (t - 1) / s.
-        """
+        """Of the directions of the active groups, whatever their sizes."""
         entries = lax.optimization_barrier(stacked(self.problem.groups, best.point.x).T)
         directions = entries * lax.rsqrt((entries**2).sum(0) + jnp.finfo(entries.dtype).tiny)
-        s = jnp.maximum(self.problem.s, 1)
-        moments = dot(directions, directions.T) / s
-        size = len(moments)
-        return size * inner(moments, moments) - 1 > ELLIPTICAL * (size - 1) / s
+        return is_elliptical(directions, self.problem.s)
 
     def _swap_work(self, active: Any) -> Any:
         """The multiplications of one swap, for so many columns in the support."""
@@ -321,10 +312,17 @@ class Schedule:
         affordable = SBL_STEPS * self.rows**2 * self.columns <= self.effort * SBL_WORK
         return Round(
             stages.SPARSE_BAYES,
-            lambda: affordable & (self.problem.s > SBL_FROM),
+            lambda: affordable,
             lambda: SBL_STEPS,
-            wanted=lambda best: self._near_copies,
+            wanted=self._may_have_missed,
         )
+
+    def _may_have_missed(self, best: Any) -> Any:
+        """A missed group leaves residuals that vary together across the right-hand sides."""
+        residual = self.problem.loss.value_and_slope(best.point.prediction)[1]
+        rows = self.problem.loss.equation_count() / self.width  # type: ignore[attr-defined]
+        unexplained = is_elliptical(residual.T, rows - self._active)
+        return self._near_copies & ((self.problem.s > SBL_FROM) | unexplained)
 
     def _enumerations(self) -> Any:
         covered = count_supports(self.problem) <= self.effort * SUPPORTS

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.groups import Groups
-from gsopt.linalg._numerics import count_of, dot, squared
+from gsopt.linalg._numerics import count_of, divide, dot, squared
 from gsopt.losses._base import Loss, Point
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._table import Table
@@ -17,6 +17,7 @@ NEAR_COPY = 0.9  # a correlation
 ROUNDING = 0.02  # by which a squared correlation may pass 1
 #: One prior serves all groups only if none has so many times the mean energy of the others.
 LOUDEST = 100
+ELLIPTICAL = 2.5  # times the mean of the test of sphericity
 
 
 def has_near_copies(problem: Problem) -> Array:
@@ -68,3 +69,16 @@ def has_a_loud_group(problem: Problem, x: Array) -> Array:
     energies = problem.groups.sum(x * x)
     others = (energies.sum() - energies.max()) / jnp.maximum(problem.s - 1, 1)
     return (others > 0) & (energies.max() > LOUDEST * others)
+
+
+def is_elliptical(samples: Array, count: Array) -> Array:
+    """John's test of sphericity, for `count` independent columns and any number of zero ones.
+
+    With C their second moments in t dimensions, t tr(C^2) / tr(C)^2 - 1 has a mean of about
+    (t - 1) / count if no direction is favoured.
+    """
+    size = len(samples)
+    shorter = samples if size <= samples.shape[1] else samples.T
+    moments = dot(shorter, shorter.conj().T)
+    excess = size * squared(divide(moments, jnp.trace(moments).real)).sum() - 1
+    return excess * count > ELLIPTICAL * (size - 1)

@@ -15,7 +15,7 @@ from gsopt.defaults import _subset_stages as stages
 from gsopt.defaults._rounds import UNLIMITED, Round, product_cost
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked
-from gsopt.losses import LeastSquares, Logistic
+from gsopt.losses import LeastSquares, Logistic, Quadratic
 from gsopt.losses._base import DataTerm
 from gsopt.losses._function import Function
 from gsopt.losses._residual import ResidualLoss
@@ -41,6 +41,8 @@ CRAWLING = 1000  # steps of HIWT, after which swaps are the quicker way on
 #: Up to so many active columns, several right-hand sides begin with greedy steps.
 SHARED_COLUMNS = 64
 REFIT_PRODUCTS = 80  # about the products with A in a refit by Newton's method
+#: Where fewer swaps by a quadratic model are affordable, each costs about a whole run of HIWT.
+FEWEST_MODEL_SWAPS = 8
 #: Sparse Bayesian learning: its steps, its multiplications at most, and the s up to which swaps
 #: seldom miss without it.
 SBL_STEPS = 30
@@ -60,7 +62,8 @@ ENUMERATED_GROUPS = 16
 
 
 def passes_messages(loss: DataTerm, groups: Groups) -> bool:
-    if not isinstance(loss, ResidualLoss | Logistic):
+    """The A of `Quadratic` is a square factor, whose entries are far from independent."""
+    if not isinstance(loss, ResidualLoss | Logistic) or isinstance(loss, Quadratic):
         return False
     fewest = 2 * FEW if isinstance(loss, Logistic) else FEW
     return min(len(loss.b), groups.count) > fewest
@@ -279,7 +282,7 @@ class Schedule:
     def _swaps(self) -> Round:
         return Round(
             stages.SEARCH,
-            lambda: self._swap_count >= 2,
+            lambda: self._swap_count >= (2 if self.is_table else FEWEST_MODEL_SWAPS),
             lambda: self._swap_count,
             stages.RESUMED,
             wanted=lambda best: ~best.searched & self._is_worth_a_search(best),

@@ -115,4 +115,4 @@ def test_a_large_table_of_labels_gets_greedy_swaps_only_with_more_effort():
         plan = gsopt.plan(loss, 20, 25, method=solvers.Auto(effort=effort))
         return {stage.name: stage.steps for stage in plan.stages}["swaps"]
 
-    assert greedy_steps(1) < 25 < greedy_steps(10)  # it takes 25 to build a support
+    assert greedy_steps(1) == 0 and greedy_steps(10) > 25

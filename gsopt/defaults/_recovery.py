@@ -25,7 +25,7 @@ from gsopt.solvers.subset._amp import FEW, has_covariance
 from gsopt.solvers.subset._base import noise_rule
 from gsopt.solvers.subset._marginal import RANK, Marginal
 from gsopt.solvers.subset._posterior import Known, Model, by_messages
-from gsopt.solvers.subset._slabs import SHRINKAGE, Correlated, Mixture
+from gsopt.solvers.subset._slabs import Correlated, Either, Mixture
 from gsopt.solvers.subset._sparse_bayes import SBL
 from gsopt.solvers.subset._stepwise import Tested, stepwise
 from gsopt.solvers.subset._table import Table
@@ -179,9 +179,9 @@ def _messages(problem: Problem, state: State, variant: Array, _: Array) -> Attem
     """False correlations can hold a wrong support, so only one round learns any."""
     seed = None if problem.outlook.opening else (variant == SHAKEN).astype(np.int32)
     slab: Any = Mixture.initial(COMPONENTS, problem.tol.dtype)
-    if _covaries(problem.groups):
-        shrinkage = jnp.where(variant == WITH_COVARIANCE, SHRINKAGE, 1)
-        slab = Correlated.initial(problem.groups.largest_size, problem.tol.dtype, shrinkage)
+    if _covaries(problem.groups) and not problem.outlook.opening:
+        correlated = Correlated.initial(problem.groups.largest_size, problem.tol.dtype)
+        slab = Either(slab, correlated, variant == WITH_COVARIANCE)
     return _with_model(state, *by_messages(problem, state.view, slab, seed))
 
 

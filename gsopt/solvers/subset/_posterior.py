@@ -13,7 +13,7 @@ from gsopt.solvers.core._problem import Belief, Problem
 from gsopt.solvers.subset._amp import Messages, Rule, first_messages, pass_messages
 from gsopt.solvers.subset._base import APART
 from gsopt.solvers.subset._prior import Prior
-from gsopt.solvers.subset._slabs import Correlated
+from gsopt.solvers.subset._slabs import Either
 
 DAMPING = 0.8
 PATIENCE = 50
@@ -116,8 +116,8 @@ def _model(problem: Problem, known: Known, last: _Settling, given: Any) -> Model
     fit /= 2 * variance
     cost = rows * (jnp.log(unit**2 * variance) + 1 - 2 * share) / 2 + fit - evidence
     cost += ROUNDING_ULPS * eps(fit) * fit
-    if isinstance(posterior.prior.slab, Correlated):
-        cost += (1 - posterior.prior.slab.shrinkage) * groups.largest_size**2 / 2
+    if isinstance(posterior.prior.slab, Either):  # the second has fitted a covariance
+        cost += posterior.prior.slab.takes_second * groups.largest_size**2 / 2
 
     # One slab for all groups takes faint ones for noise, beside a loud one or a few.
     alike = (sizes > loudest / LOUDER**2).sum() >= LEAST_ALIKE

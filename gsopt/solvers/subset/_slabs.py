@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gsopt._tree import select
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked, unstacked
 from gsopt.linalg._inverse import inverse_root
@@ -100,12 +101,10 @@ class Correlated(NamedTuple):
     """A Gaussian with one covariance for all groups, which are of one size."""
 
     covariance: Any
-    #: The share of it that each step of EM gives up for a multiple of the identity.
-    shrinkage: Any
 
     @classmethod
-    def initial(cls, size: int, dtype: Any, shrinkage: Any = SHRINKAGE) -> "Correlated":
-        return cls(np.eye(size, dtype=dtype), jnp.asarray(shrinkage, dtype))
+    def initial(cls, size: int, dtype: Any) -> "Correlated":
+        return cls(np.eye(size, dtype=dtype))
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
         rows, identity = stacked(groups, r), np.eye(len(self.covariance), dtype=r.dtype)
@@ -120,7 +119,26 @@ class Correlated(NamedTuple):
             moments = dot(active * mean.T, mean) + count * noise * gain
             moments = (moments + self.covariance) / (count + 1)  # with one imagined group
             plain = (jnp.trace(moments) / len(identity) + eps(r) ** 2) * identity
-            return self._replace(covariance=moments + self.shrinkage * (plain - moments))
+            return self._replace(covariance=moments + SHRINKAGE * (plain - moments))
 
         variance = jnp.broadcast_to(noise * jnp.diag(gain), rows.shape)
         return IfActive(evidence, unstacked(groups, mean), unstacked(groups, variance), learn)
+
+
+class Either(NamedTuple):
+    """One of two slabs, by a flag that may be traced. They share the code of the loop around them,
+    which compiles sooner than a loop for each."""
+
+    first: Any
+    second: Any
+    takes_second: Any
+
+    def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
+        first = self.first.given(groups, r, noise)
+        second = self.second.given(groups, r, noise)
+
+        def learn(active: Array) -> Either:
+            return self._replace(first=first.learn(active), second=second.learn(active))
+
+        evidence, mean, variance = select(self.takes_second, second[:3], first[:3])
+        return IfActive(evidence, mean, variance, learn)

@@ -88,18 +88,19 @@ def _completed(work: Request) -> Solution:
     if _opens(work):
         opening, leaves = program_for(_opening, work)
         if not opening.superseded:
-            solution = _awaited(opening(leaves))
+            solution = _awaited(opening(leaves), entries)
             if not fetch(solution.status):
                 return solution
             opening.superseded = True
     if entries * getattr(work.method, "effort", 1) <= UNPAUSED:
-        return _awaited(jitted(_whole, work))
+        return _awaited(jitted(_whole, work), entries)
     return complete(pose, _conclude, work, small=False)
 
 
-def _awaited(solution: Solution) -> Solution:
-    """Ctrl-C ends this wait, and would not end NumPy's."""
-    solution.status.block_until_ready()
+def _awaited(solution: Solution, entries: int) -> Solution:
+    """Ctrl-C ends this wait, and would not end NumPy's, which is quicker."""
+    if entries > SMALL:
+        solution.status.block_until_ready()
     return solution
 
 

@@ -105,9 +105,8 @@ class Schedule:
         if self.searches:
             rounds.append(self._swaps())
         if self.learns and self.searches and self.problem.ridge is None:
-            rounds.append(
-                self._swaps()._replace(variant=stages.LIKELIEST, wanted=self._may_mislead)
-            )
+            likeliest = self._swaps()._replace(variant=stages.LIKELIEST, wanted=self._may_mislead)
+            rounds.append(likeliest)
         if self.enumerates:
             rounds.append(Round(stages.ENUMERATION, self._enumerations))
         return rounds
@@ -122,7 +121,7 @@ class Schedule:
         if problem.warm or problem.guess is not None:
             rounds.append(Round(stages.GIVEN_START))
         if opens_with_messages(problem.loss, problem.groups, problem.outlook):
-            rounds.append(self.first_pass())
+            rounds.append(self._first_pass())
             if self._only_messages:
                 return rounds
         if self.eliminates:
@@ -135,14 +134,11 @@ class Schedule:
 
     # What the type and the shape allow.
 
-    @property
-    def passes_messages(self) -> bool:
-        return passes_messages(self.problem.loss, self.problem.groups)
-
     @cached_property
     def restarts(self) -> bool:
         """Whether some s earns any. Padding may have doubled the rows."""
-        if not (self.passes_messages and isinstance(self.problem.loss, LeastSquares)):
+        loss = self.problem.loss
+        if not (isinstance(loss, LeastSquares) and passes_messages(loss, self.problem.groups)):
             return False
         s = np.arange(1, min(self.capacity * self.groups // self.columns + 2, self.groups))
         columns = s * self.columns / self.groups
@@ -193,7 +189,7 @@ class Schedule:
     def _active(self) -> Any:
         return stages.active_columns(self.problem)
 
-    def first_pass(self) -> Round:
+    def _first_pass(self) -> Round:
         squares = isinstance(self.problem.loss, LeastSquares)
         return Round(stages.MESSAGES, steps=lambda: FIRST_STEPS if squares else UNLIMITED)
 

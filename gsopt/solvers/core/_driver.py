@@ -63,9 +63,7 @@ def complete(pose: Callable[[Any], Any], conclude: Callable[..., T], given: Any,
     else:
         task, run = _begin(Partial(pose), given)
     solver, problem = task.solver, task.problem
-    if not is_traced((problem, run)):
-        return conclude(task, finish(solver, problem, run))
-    if solver._in_rounds:
+    if solver._in_rounds or not is_traced((problem, run)):
         return conclude(task, finish(solver, problem, run))
     return conclude(task, loop(_step_of, Task(solver, problem), run))
 

@@ -164,8 +164,8 @@ class Rounds(Solver):
         numbers = jnp.arange(len(rounds))
         counts -= state.tried * (numbers == state.number)
         counts = jnp.where((numbers >= state.number) & ~state.best.final, counts, 0)
-        (first,) = least_of(jnp.where(counts > 0, 0.0, np.inf))
-        done = first.value > 0
+        (first,) = least_of(jnp.where(counts > 0, numbers, np.inf))
+        done = first.value == np.inf
         rounds_left = batch_max(jnp.where(going & ~done, len(rounds) - first.place, 1))
         number = len(rounds) - rounds_left
         return state._replace(

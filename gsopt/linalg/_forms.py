@@ -11,7 +11,7 @@ from jax import Array, lax
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot, eps, squared
 
-WRITTEN_OUT = 4  # the side of the largest matrices whose elimination needs no loop
+WRITTEN_OUT = 12  # the side of the largest matrices whose elimination needs no loop
 ENTRYWISE = 16  # the side of the largest matrices that are eliminated one row at a time
 PANEL = 8  # the rows that are eliminated together in larger ones
 GRAM_ULPS = 8  # times the root of its size: the rounding in a Gram matrix of unit columns
@@ -61,16 +61,26 @@ def largest_forms(blocks: Array, sides: Array) -> Array:
 
 
 def _written_out(blocks: Array, sides: Array, floor: Array) -> tuple[Array, Array]:
+    """M = U^H U and W = U^-H V, row by row: U_ii [U W]_i = [M V]_i - sum_p conj(U_pi) [U W]_p.
+
+    Each row is stored once, from its diagonal on.
+    """
+    finished: list[tuple[Array, Array]] = []
     forms: Any = 0
     volumes: Any = 0
-    for _ in range(len(blocks)):
-        pivot = jnp.maximum(blocks[0, 0].real, floor)
-        forms += squared(sides[0]).sum(0) / pivot
+    for place in range(len(blocks)):
+        row = blocks[place, place:]
+        side = sides[place]
+        for earlier, (upper, whitened) in enumerate(finished):
+            tail = upper[place - earlier :]
+            row -= tail[0].conj() * tail
+            side -= tail[0].conj() * whitened
+        pivot = jnp.maximum(row[0].real, floor)
+        scale = lax.rsqrt(pivot)
+        finished.append((row * scale, side * scale))
+        forms += squared(side * scale)
         volumes += jnp.log(pivot / floor)
-        ratios = blocks[0, 1:, None].conj() * (1 / pivot)
-        sides = sides[1:] - ratios * sides[0]
-        blocks = blocks[1:, 1:] - ratios * blocks[0, 1:]
-    return forms, volumes
+    return forms.sum(0), volumes
 
 
 def _by_panels(systems: Array, floor: Array) -> tuple[Array, Array]:

@@ -56,7 +56,7 @@ def count_of(values: Array) -> Array:
 
 class Least(NamedTuple):
     value: Array
-    place: Array  # the first that holds it
+    place: Array  # one that holds it
 
 
 def least_of(*arrays: Array) -> list[Least]:
@@ -66,7 +66,7 @@ def least_of(*arrays: Array) -> list[Least]:
     starts: Any = [Least(np.array(np.inf, array.dtype), np.int32(0)) for array in arrays]  # type: ignore[arg-type]
 
     def lesser(a: Least, b: Least) -> Least:
-        later = (b.value < a.value) | (b.value == a.value) & (b.place < a.place)
+        later = b.value < a.value
         return Least(lax.select(later, b.value, a.value), lax.select(later, b.place, a.place))
 
     operands = [Least(array, places) for array in arrays]

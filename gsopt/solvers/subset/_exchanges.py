@@ -26,7 +26,7 @@ CPU_MEMBERS = 4
 #: An accelerator pays for each pass of a loop, and not for its width.
 ACCELERATOR_MEMBERS = 16
 #: Up to this many terms, a sum is written out and fuses into one kernel.
-WRITTEN_OUT = 8
+WRITTEN_OUT = 12
 #: The directions of a larger member that one product releases.
 RELEASED_AT_ONCE = 32
 

@@ -118,7 +118,7 @@ class Orthogonal(Pytree):
 
             def outside(vectors: Array) -> Array:
                 overlaps = jnp.where(places < first, times_rows(basis, vectors), 0)
-                return vectors - dot(overlaps, basis)
+                return vectors - dot(lax.optimization_barrier(overlaps), basis)
 
             vectors = jnp.hstack([take(self.matrix, new, axis=1).T, tails])
             vectors = orthonormalised(outside(vectors), packing.width - first)
@@ -138,7 +138,8 @@ class Orthogonal(Pytree):
                 subtracted + chunk * number + places[:chunk, None] < packing.width, image, 0
             )
             parts = zip(blocks, self.classes.split(image), strict=True)
-            return [block - outer_sum(v, v) for block, v in parts]
+            # A CPU does not vectorise an update in place, which the transposition prevents.
+            return [block.swapaxes(0, 1) - outer_sum(v, v) for block, v in parts]
 
         def chunks_from(first: Array) -> Array:
             return (packing.width - first + chunk - 1) // chunk

@@ -80,7 +80,8 @@ def _written_out(blocks: Array, sides: Array, floor: Array) -> tuple[Array, Arra
         finished.append((row * scale, side * scale))
         forms += squared(side * scale)
         volumes += jnp.log(pivot / floor)
-    return forms.sum(0), volumes
+    total = dot(jnp.ones(len(forms), forms.dtype), forms.reshape(len(forms), -1))
+    return total.reshape(forms.shape[1:]), volumes
 
 
 def _by_panels(systems: Array, floor: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ trace the same code becomes one program.
 import contextlib
 import functools
 import gc
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -20,18 +21,21 @@ from gsopt.inputs._checks import is_traced
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+Shapes = list[tuple[int, ...]]
 
 #: Each program holds up to some hundreds of the 65,530 memory maps that Linux allows a process.
 MAX_PROGRAMS = 128
 #: XLA adds long vectors in a tree, for accuracy. Up to this length that only costs kernels.
 SHORT = 4096
-#: Each shortens compilation on a CPU and leaves the code as fast. None is a stable interface.
+#: Each shortens compilation on a CPU. None is a stable interface. With the first, a kernel that
+#: overwrites its own input is not vectorised.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": max(4, min(os.cpu_count() or 1, 16)),
 }
-SHORT_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+#: With no more entries in any array, waking a second thread takes longer than most kernels.
+LIGHT = 2**18
 
 _unknown_options: set[str] = set()
 
@@ -90,11 +94,10 @@ class Program:
     def __init__(
         self, function: Any, structure: Any, types: Any, outermost: bool, x64: bool
     ) -> None:
-        longest = max((size for shape, _ in types for size in shape), default=0)
         #: Once it is traced: the results' structure, and which of them are arguments.
         self.notes: list[Any] = []
         flat = _flattened(function, structure, self.notes)
-        self.run = with_options(flat, longest) if outermost else jax.jit(flat)
+        self.run = with_options(flat, [shape for shape, _ in types]) if outermost else jax.jit(flat)
         #: For a short program, whether a longer one that begins like it has had to take over.
         self.superseded = False
 
@@ -135,11 +138,15 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def compiler_options(longest: int) -> dict[str, Any]:
-    """The options that this XLA knows, less those that the user has set."""
+def compiler_options(shapes: Shapes) -> dict[str, Any]:
+    """For arrays of these shapes: the options that this XLA knows, and the user has not set."""
     if jax.default_backend() != "cpu":
         return {}
-    options = CPU_OPTIONS | (SHORT_OPTIONS if longest <= SHORT else {})
+    options = dict(CPU_OPTIONS)
+    if all(size <= SHORT for shape in shapes for size in shape):
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        if all(math.prod(shape) <= LIGHT for shape in shapes):
+            options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
     flags = os.environ.get("XLA_FLAGS", "")
     return {k: v for k, v in options.items() if k not in flags and k not in _unknown_options}
 
@@ -152,8 +159,8 @@ def forget_option(error: Exception, options: dict[str, Any]) -> None:
     _unknown_options.update(named)
 
 
-def with_options(function: Callable[..., T], longest: int) -> Callable[..., T]:
-    options = compiler_options(longest)
+def with_options(function: Callable[..., T], shapes: Shapes) -> Callable[..., T]:
+    options = compiler_options(shapes)
     run: Callable[..., T] = jax.jit(function, compiler_options=options)
 
     def call(*arguments: Any) -> T:
@@ -162,20 +169,20 @@ def with_options(function: Callable[..., T], longest: int) -> Callable[..., T]:
             return run(*arguments)
         except jax.errors.JaxRuntimeError as error:
             forget_option(error, options)
-            run = with_options(function, longest)
+            run = with_options(function, shapes)
             return run(*arguments)
 
     return call
 
 
-def compile_quickly(lowered: jax.stages.Lowered, longest: int) -> jax.stages.Compiled:
-    """Ahead of time, for arrays with no axis longer than `longest`."""
-    options = compiler_options(longest)
+def compile_quickly(lowered: jax.stages.Lowered, shapes: Shapes) -> jax.stages.Compiled:
+    """Ahead of time, for a program whose largest arrays have these shapes."""
+    options = compiler_options(shapes)
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         forget_option(error, options)
-        return compile_quickly(lowered, longest)
+        return compile_quickly(lowered, shapes)
 
 
 def fetch(value: Any) -> Any:

@@ -142,7 +142,7 @@ class Kernel:
             if function not in self._compiled:
                 rows, _, cell = self.ensemble.shape
                 lowered = function.lower(*arguments)
-                self._compiled[function] = compile_quickly(lowered, max(rows, cell.n))
+                self._compiled[function] = compile_quickly(lowered, [(self.width, rows, cell.n)])
             return self._compiled[function]
 
     def _timed(self, function: Any, *arguments: Any) -> tuple[Any, float]:

@@ -142,14 +142,22 @@ def exchanges(
     """
     slots = len(packing.members)
     at_once = min(factors.members_at_once, slots)
+    passes = -(-packing.size // at_once)
 
-    def score(number: Array, found: Exchanges) -> Exchanges:
+    def rows_of(number: Array, *arrays: Array) -> list[Array]:
         first = jnp.minimum(number * at_once, slots - at_once)
-        members, starts, sizes = (
-            lax.dynamic_slice_in_dim(part, first, at_once)
-            for part in (packing.members, packing.starts, packing.sizes)
-        )
-        gains = factors.gains_without(starts, sizes) - charges
+        return [first, *(lax.dynamic_slice_in_dim(array, first, at_once) for array in arrays)]
+
+    def score(number: Array, gains: Array) -> Array:
+        first, starts, sizes = rows_of(number, packing.starts, packing.sizes)
+        new = factors.gains_without(starts, sizes) - charges
+        return lax.dynamic_update_slice_in_dim(gains, new, first, 0)
+
+    # In a loop of its own, as a CPU would compute each gain alone, inside the search for the least.
+    every_gain = fori_loop(0, passes, score, jnp.zeros((slots, len(excess)), factors.slopes.dtype))
+
+    def compare(number: Array, found: Exchanges) -> Exchanges:
+        first, members, sizes, gains = rows_of(number, packing.members, packing.sizes, every_gain)
         own = (factors.classes.groups == members[:, None]) & (sizes[:, None] > 0)
         offers = jnp.where(excess <= sizes[:, None], -gains, np.inf)
         drop, swap, allowed_swap = least_of(
@@ -167,4 +175,4 @@ def exchanges(
     never = jnp.full(slots, np.inf, factors.slopes.dtype)
     nobody = jnp.zeros(slots, jnp.int32)
     nothing = Exchanges(never, never, nobody, never, nobody)
-    return fori_loop(0, -(-packing.size // at_once), score, nothing)
+    return fori_loop(0, passes, compare, nothing)

@@ -21,6 +21,7 @@ from gsopt.inputs._closures import is_closure
 
 ON_HOST = np.ndarray, np.generic, int, float
 ALIGNMENT = 64  # bytes; a CPU then reads a NumPy array where it lies
+CHEAP_COPY = 2**16  # bytes, which JAX copies sooner than Python aligns them
 IN_CACHE = 2**18  # entries that stay in a CPU's cache
 THREADED = 2**21  # entries, from which a copy pays for starting threads
 FEWEST_LEVELS = 100  # of rounding, across the range of a column
@@ -139,8 +140,10 @@ def as_finite(array: Any, name: str, dtype: Any) -> Any:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty array that JAX need not copy."""
+    """An empty array that JAX need not copy, unless it is small."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= CHEAP_COPY:
+        return np.empty(shape, dtype)
     raw = np.empty(size + ALIGNMENT, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
     return np.ndarray(shape, dtype, raw, -address % ALIGNMENT)

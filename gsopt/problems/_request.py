@@ -80,6 +80,8 @@ class Request(Pytree):
 
     #: For a plain function, how to give x the form of x0. It stays on the host.
     unknowns: ClassVar[Unknowns | None] = None
+    #: The same request, checked and prepared, if an earlier call has shown how.
+    work: ClassVar["Request | None"] = None
 
     @property
     def runs_users_code(self) -> bool:

@@ -11,6 +11,7 @@ from gsopt.groups import Overlapping
 from gsopt.inputs._checks import as_count, as_parameter, cast
 from gsopt.losses import LeastSquares
 from gsopt.penalties import Penalty
+from gsopt.problems._repeats import remembered
 from gsopt.problems._request import Request, make_request
 from gsopt.problems._restrictions import Restrictions
 from gsopt.problems._series import SizeChoice
@@ -61,17 +62,23 @@ def best_subset(
     >>> best_subset(LeastSquares(A, [2, 0, 3, 0]), 2, s=1).support.tolist()
     [False, True]
     """
-    options = method, x0, tol, max_steps, history, Restrictions(always, ridge, nonnegative)
-    request = make_request("best_subset", loss, groups, None, *options)
+    options = always, ridge, nonnegative, method, x0, tol, max_steps, history
+    return solve(remembered(_subset_request, loss, groups, s, *options), "best_subset")
+
+
+def _subset_request(
+    loss: Any, groups: Any, s: Any, always: Any, ridge: Any, nonnegative: bool, *options: Any
+) -> Request:
+    restrictions = Restrictions(always, ridge, nonnegative)
+    request = make_request("best_subset", loss, groups, None, *options, restrictions)  # type: ignore[call-arg]
     if isinstance(s, _Criterion):
         s._check(request.loss)
         count, width = np.array([request.groups.count, request.groups.n], request.dtype)
         rule = cast(s, request.dtype)
-        choice = request.in_series(SizeChoice, criterion=rule, count=count, width=width)
-        return solve(choice, "best_subset")
+        return request.in_series(SizeChoice, criterion=rule, count=count, width=width)
     if isinstance(s, str):
         raise TypeError(f"s must be a number or like gsopt.criteria.EBIC(), not {s!r}")
-    return solve(request._replace(s=as_count(s, "s")), "best_subset")
+    return request._replace(s=as_count(s, "s"))
 
 
 def penalized(
@@ -168,7 +175,8 @@ def recover(
     >>> np.flatnonzero(fit.support).tolist()
     [1]
     """
-    return solve(recovery_request(loss, groups, noise, rate, tol, max_steps), "recover")
+    request = remembered(recovery_request, loss, groups, noise, rate, tol, max_steps)
+    return solve(request, "recover")
 
 
 def recovery_request(

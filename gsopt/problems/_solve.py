@@ -54,13 +54,16 @@ def unannounced() -> Iterator[None]:
 
 
 def solve(request: Request, kind: str) -> Solution:
-    enforce(request._rules())
-    if isinstance(request.chosen, BranchAndBound):
-        check_provable(request)
-        if is_eager(request):
-            return proven(request, _planned, _announcing.get())
-        request = enumerating(request)
-    solution = _planned(request)
+    if request.work is not None:
+        solution = _padded_solve(request.work, request)
+    else:
+        enforce(request._rules())
+        if isinstance(request.chosen, BranchAndBound):
+            check_provable(request)
+            if is_eager(request):
+                return proven(request, _planned, _announcing.get())
+            request = enumerating(request)
+        solution = _planned(request)
     if not is_traced(solution.status) and _announcing.get():
         _warn_unless_converged(solution, kind)
         _warn_if_crowded(solution, request)
@@ -76,7 +79,10 @@ def _solved(request: Request) -> Solution:
     if not is_eager(request) or (request.runs_users_code and is_transformed()):
         outlook = request.outlook._replace(masks=not on_cpu())
         return jitted(_traced, request._replace(outlook=outlook), outermost=False)
-    work = prepared(request)
+    return _padded_solve(prepared(request), request)
+
+
+def _padded_solve(work: Request, request: Request) -> Solution:
     return unpadded(_completed(work), work, request)
 
 

@@ -28,7 +28,7 @@ ACCELERATOR_MEMBERS = 16
 #: Up to this many terms, a sum is written out and fuses into one kernel.
 WRITTEN_OUT = 12
 #: The directions of a larger member that one product releases.
-RELEASED_AT_ONCE = 32
+RELEASED_AT_ONCE = 16
 
 
 class Factors(NamedTuple):

@@ -14,7 +14,7 @@ from gsopt.linalg._numerics import count_of, totals
 #: Each class of sizes adds its kernels to a score. The second must spare this many products, and
 #: each further one so many times more.
 WORTH_A_CLASS = 2**16
-DEARER = 16
+DEARER = 4
 
 
 def class_shapes(profile: Profile, listed: int) -> Profile:

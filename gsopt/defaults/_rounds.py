@@ -161,7 +161,7 @@ class Rounds(Solver):
         counts = jnp.stack(
             [jnp.int32(each.attempts() * each.wanted(state.best)) for each in rounds]
         )
-        numbers = jnp.arange(len(rounds))
+        numbers = np.arange(len(rounds), dtype=np.int32)
         counts -= state.tried * (numbers == state.number)
         counts = jnp.where((numbers >= state.number) & ~state.best.final, counts, 0)
         (first,) = least_of(jnp.where(counts > 0, numbers, np.inf))

@@ -4,6 +4,7 @@ LAPACK's threads would spin beside XLA's, and loading it takes longer than compi
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gsopt.linalg._loops import fori_loop
@@ -39,7 +40,7 @@ def _block_size(size: int) -> int:
 
 def inverse_root(matrix: Array, unroll: bool = False) -> Array:
     """inv(L) for matrix = L L^H, by elimination in place."""
-    places = jnp.arange(len(matrix))
+    places = np.arange(len(matrix), dtype=np.int32)
 
     def eliminate(place: Array, system: Array) -> Array:
         row = lax.dynamic_index_in_dim(system, place, keepdims=False)

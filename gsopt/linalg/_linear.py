@@ -151,8 +151,8 @@ def _by_blocks(matrix: Array) -> Array:
     """Elimination in place: the columns that are finished hold H."""
     size = len(matrix)
     blocks = -(-len(matrix) // BLOCK)
-    places = jnp.arange(blocks * BLOCK) // BLOCK
-    identity = jnp.eye(BLOCK, dtype=matrix.dtype)
+    places = np.arange(blocks * BLOCK, dtype=np.int32) // BLOCK
+    identity = np.eye(BLOCK, dtype=matrix.dtype)
 
     def eliminate(block: Array, system: Array) -> Array:
         at = block * BLOCK
@@ -191,7 +191,7 @@ def orthonormalised(rows: Array, count: Any) -> Array:
     tiny = jnp.finfo(rows.dtype).tiny
     if rows.shape[-2] == 1:
         return rows * lax.rsqrt(dot(rows, rows.mT) + tiny)
-    places = jnp.arange(rows.shape[-2])[:, None]
+    places = np.arange(rows.shape[-2], dtype=np.int32)[:, None]
 
     def remove(place: Array, rows: Array) -> Array:
         row = lax.dynamic_index_in_dim(rows, place, -2, allow_negative_indices=False)

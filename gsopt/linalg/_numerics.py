@@ -42,11 +42,23 @@ def totals(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> tuple[Ar
     return lax.reduce(vectors, tuple(starts), combine, (0,))
 
 
-def count_of(values: Array) -> Array:
-    """The sum of flags or whole numbers along the last axis.
+def total(vector: Array) -> Array:
+    """Its sum. XLA splits a lone reduction into several kernels, and takes a pair in one."""
+    return jnp.add(*totals(sums=[vector, jnp.zeros_like(vector)]))
 
-    XLA splits a lone sum into three kernels, and takes a pair in one.
-    """
+
+def largest_of(vector: Array) -> Array:
+    """Its largest entry, likewise."""
+    return jnp.maximum(*totals(maxima=[vector, jnp.full_like(vector, -np.inf)]))
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """As a slice, which fuses with the work around it."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
+def count_of(values: Array) -> Array:
+    """The sum of flags or whole numbers along the last axis, in one kernel as in `total`."""
     values = jnp.asarray(values, np.int32)
     pair = values, jnp.zeros_like(values)
     starts = np.int32(0), np.int32(0)

@@ -15,9 +15,9 @@ from jax import Array, lax
 from gsopt.linalg._forms import quadratic_forms
 from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import fori_loop
-from gsopt.linalg._numerics import dot, eps, least_of
+from gsopt.linalg._numerics import dot, eps, largest_of, least_of
 from gsopt.runtime._batch import on_cpu
-from gsopt.solvers.subset._packing import Classes, Packing, take
+from gsopt.solvers.subset._packing import Classes, Packing, rows_from, take, with_rows
 
 RIDGE_ULPS = 8  # the rounding in S, which a ridge of that size covers
 #: Members are dropped side by side while their blocks stay in a CPU's cache, up to this many.
@@ -108,7 +108,7 @@ def ridged(blocks: Array, ridge: Any) -> tuple[Array, Array]:
     """Blocks of the Hessian with a `ridge` for each place, and more for rounding; and the least."""
     diagonal = jnp.eye(len(blocks), dtype=blocks.dtype)[..., None]
     trace = jnp.abs(diagonal * blocks).sum((0, 1))
-    rounding = RIDGE_ULPS * eps(blocks) * jnp.maximum(trace / 8, jnp.minimum(trace.max(), 1))
+    rounding = RIDGE_ULPS * eps(blocks) * jnp.maximum(trace / 8, jnp.minimum(largest_of(trace), 1))
     rounding += jnp.finfo(blocks.dtype).tiny
     return blocks + diagonal * (ridge + rounding), rounding
 
@@ -146,12 +146,12 @@ def exchanges(
 
     def rows_of(number: Array, *arrays: Array) -> list[Array]:
         first = jnp.minimum(number * at_once, slots - at_once)
-        return [first, *(lax.dynamic_slice_in_dim(array, first, at_once) for array in arrays)]
+        return [first, *(rows_from(array, first, at_once) for array in arrays)]
 
     def score(number: Array, gains: Array) -> Array:
         first, starts, sizes = rows_of(number, packing.starts, packing.sizes)
         new = factors.gains_without(starts, sizes) - charges
-        return lax.dynamic_update_slice_in_dim(gains, new, first, 0)
+        return with_rows(gains, new, first)
 
     # In a loop of its own, as a CPU would compute each gain alone, inside the search for the least.
     every_gain = fori_loop(0, passes, score, jnp.zeros((slots, len(excess)), factors.slopes.dtype))
@@ -170,7 +170,7 @@ def exchanges(
             allowed_swap=drop.value + allowed_swap.value,
             allowed_rival=allowed_swap.place,
         )
-        return jax.tree.map(lambda a, b: lax.dynamic_update_slice(a, b, [first]), found, new)
+        return jax.tree.map(functools.partial(with_rows, first=first), found, new)
 
     never = jnp.full(slots, np.inf, factors.slopes.dtype)
     nobody = jnp.zeros(slots, jnp.int32)

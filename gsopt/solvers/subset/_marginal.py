@@ -12,7 +12,7 @@ from gsopt.linalg._forms import quadratic_forms
 from gsopt.linalg._inverse import inverse, inverse_root
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import divide, dot, eps, inner
+from gsopt.linalg._numerics import diagonal_of, divide, dot, eps, inner
 from gsopt.solvers.core._problem import Belief, Problem
 from gsopt.solvers.subset._base import SubsetSolver, log_choices
 from gsopt.solvers.subset._posterior import Known, Model
@@ -66,7 +66,7 @@ class Marginal(SubsetSolver):
     _step_cost: ClassVar[int] = 100
 
     def _rows(self, table: Table) -> Array:
-        return table.counted.sum() + table.lost - self.known.centred
+        return table.rows - self.known.centred
 
     def _misfit(self, table: Table, square: Array) -> Array:
         """Minus the log-likelihood, but for log det C, from b' inv(C) b."""
@@ -114,7 +114,7 @@ class Marginal(SubsetSolver):
         changes += _prior(problem, self.known.rate, count + signs) - prior
         changes = jnp.where(problem.live & ~jnp.isnan(changes), changes, jnp.inf)
 
-        cost = misfit - jnp.log(jnp.diag(half)).sum() + prior
+        cost = misfit - jnp.log(diagonal_of(half)).sum() + prior
         found = _Found(cost, chosen, state.gamma, jax.nn.sigmoid(-signs * changes))
         better = cost < state.best.cost - TIE
         records = state.records.at[count].min(cost)

@@ -7,6 +7,7 @@ One basis serves all right-hand sides.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from gsopt._tree import Pytree, static
@@ -23,7 +24,7 @@ from gsopt.solvers.subset._exchanges import (
     outer_sum,
     ridged,
 )
-from gsopt.solvers.subset._packing import Classes, Packing, take
+from gsopt.solvers.subset._packing import Classes, Packing, rows_from, take, with_rows
 from gsopt.solvers.subset._table import Table, flat_from_real
 
 #: A basis is made anew after a swap, so a large one is made in at most so many products with A.
@@ -106,14 +107,14 @@ class Orthogonal(Pytree):
         """On a new support, whose first `kept` columns are those of the last."""
         rows = self.targets.shape[1]
         chunk = self.chunk
-        places = jnp.arange(len(self.basis), dtype=jnp.int32)
+        places = np.arange(len(self.basis), dtype=np.int32)
         columns = jnp.pad(packing.columns, (0, chunk), constant_values=self.matrix.shape[1])
 
         def extend(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             """Block Gram-Schmidt, twice, as once leaves rounding times the condition number."""
             basis, images = state
             first = kept + chunk * number
-            new = lax.dynamic_slice_in_dim(columns, first, chunk)
+            new = rows_from(columns, first, chunk)
             tails = self._lengths(new)[:, None] * (places == first + places[:chunk, None])
 
             def outside(vectors: Array) -> Array:
@@ -124,19 +125,15 @@ class Orthogonal(Pytree):
             vectors = orthonormalised(outside(vectors), packing.width - first)
             vectors = reorthonormalised(outside(vectors))
             image = take(dot(vectors[:, :rows], self.matrix), self.classes.columns, axis=1)
-            return (
-                lax.dynamic_update_slice_in_dim(basis, vectors, first, 0),
-                lax.dynamic_update_slice_in_dim(images, image, first, 0),
-            )
+            return with_rows(basis, vectors, first), with_rows(images, image, first)
 
         # S = A'A - (Q'A)' Q'A. After a drop it begins anew, so that no rounding piles up.
         subtracted = jnp.where(kept == self.width, kept, 0)
 
         def subtract(number: Array, blocks: list[Array]) -> list[Array]:
-            image = lax.dynamic_slice_in_dim(images, subtracted + chunk * number, chunk)
-            image = jnp.where(
-                subtracted + chunk * number + places[:chunk, None] < packing.width, image, 0
-            )
+            first = subtracted + chunk * number
+            used = first + places[:chunk, None] < packing.width
+            image = jnp.where(used, rows_from(images, first, chunk), 0)
             parts = zip(blocks, self.classes.split(image), strict=True)
             # A CPU does not vectorise an update in place, which the transposition prevents.
             return [block.swapaxes(0, 1) - outer_sum(v, v) for block, v in parts]

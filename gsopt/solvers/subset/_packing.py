@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
@@ -107,6 +107,15 @@ class Packing(NamedTuple):
 def take(values: Array, indices: Array, fill: Any = 0, axis: int = 0) -> Array:
     """With `fill` for an index past the end."""
     place = (slice(None),) * axis + (indices,)
-    return (
-        jnp.asarray(values).at[place].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
-    )
+    found = jnp.asarray(values).at[place].get(mode="clip", wrap_negative_indices=False)
+    inside = jnp.asarray(indices) < values.shape[axis]
+    return jnp.where(jnp.expand_dims(inside, range(-(values.ndim - axis - 1), 0)), found, fill)
+
+
+def rows_from(values: Array, first: Array, count: int) -> Array:
+    """`first` is never negative, and a test of that would be a kernel."""
+    return lax.dynamic_slice_in_dim(values, first, count, allow_negative_indices=False)
+
+
+def with_rows(values: Array, rows: Array, first: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(values, rows, first, 0, allow_negative_indices=False)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gsopt.linalg._loops import iterate
-from gsopt.linalg._numerics import ROUNDING_ULPS, divide, eps, totals
+from gsopt.linalg._numerics import ROUNDING_ULPS, count_of, divide, eps, totals
 from gsopt.losses._base import Loss
 from gsopt.solvers.core._problem import Belief, Problem
 from gsopt.solvers.subset._amp import Messages, Rule, first_messages, pass_messages
@@ -120,7 +120,7 @@ def _model(problem: Problem, known: Known, last: _Settling, given: Any) -> Model
         cost += posterior.prior.slab.takes_second * groups.largest_size**2 / 2
 
     # One slab for all groups takes faint ones for noise, beside a loud one or a few.
-    alike = (sizes > loudest / LOUDER**2).sum() >= LEAST_ALIKE
+    alike = count_of(sizes > loudest / LOUDER**2) >= LEAST_ALIKE
     sure = (width > 0) & (width < rows) & (rival > 0) & (-weakness > APART * rival) & alike
     if known.noise is not None:  # it must have explained all that is not noise
         excess = jnp.maximum(noise / (given + eps(noise) ** 2), 1)

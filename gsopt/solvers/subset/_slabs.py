@@ -12,7 +12,7 @@ from gsopt._tree import select
 from gsopt.groups import Groups
 from gsopt.groups._layouts import stacked, unstacked
 from gsopt.linalg._inverse import inverse_root
-from gsopt.linalg._numerics import dot, eps
+from gsopt.linalg._numerics import diagonal_of, dot, eps, total
 
 FIRST_MEANS = 0.3, 1.4  # of a mixture's parts: apart enough for EM to pull on
 NARROWEST = 1e-3  # a part's variance, over its mean square
@@ -65,17 +65,17 @@ class Mixture(NamedTuple):
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
         size, means, variances = jnp.abs(r), self.means[:, None], self.variances[:, None]
-        total = variances + noise
-        misfit = jnp.log(total / noise) + (size - means) ** 2 / total
+        overall = variances + noise
+        misfit = jnp.log(overall / noise) + (size - means) ** 2 / overall
         near = jnp.log(self.weights[:, None] / 2) - misfit / 2
-        far = jnp.exp(-2 * size * means / total)  # the odds of the opposite sign
+        far = jnp.exp(-2 * size * means / overall)  # the odds of the opposite sign
         peak = near.max(0)
         shares = jnp.exp(near - peak) * (1 + far)
         density = reduce(jnp.add, shares)
         shares /= density
         evidence = groups.sum(peak + jnp.log(density) + size * size / (2 * noise))
 
-        gain, agreement = variances / total, (1 - far) / (1 + far)
+        gain, agreement = variances / overall, (1 - far) / (1 + far)
         rest = (1 - gain) * means
         first = gain * size + rest * agreement  # E[x sign(r)] in each part
         aligned = gain * size * agreement + rest  # E[x sign(the part's mean)]
@@ -111,17 +111,17 @@ class Correlated(NamedTuple):
         half = inverse_root(self.covariance + noise * identity)
         gain = dot(dot(self.covariance, half.T), half)
         mean = dot(rows, gain)
-        volume = jnp.log(jnp.diag(half) ** 2 * noise).sum()
+        volume = jnp.log(diagonal_of(half) ** 2 * noise).sum()
         evidence = (dot(rows * mean, identity.sum(0)) / noise + volume) / 2
 
         def learn(active: Array) -> Correlated:
-            count = active.sum()
+            count = total(active)
             moments = dot(active * mean.T, mean) + count * noise * gain
             moments = (moments + self.covariance) / (count + 1)  # with one imagined group
-            plain = (jnp.trace(moments) / len(identity) + eps(r) ** 2) * identity
+            plain = (diagonal_of(moments).sum() / len(identity) + eps(r) ** 2) * identity
             return self._replace(covariance=moments + SHRINKAGE * (plain - moments))
 
-        variance = jnp.broadcast_to(noise * jnp.diag(gain), rows.shape)
+        variance = jnp.broadcast_to(noise * diagonal_of(gain), rows.shape)
         return IfActive(evidence, unstacked(groups, mean), unstacked(groups, variance), learn)
 
 

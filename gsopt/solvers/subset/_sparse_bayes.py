@@ -9,7 +9,7 @@ from jax import Array
 from gsopt.groups import Groups
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import divide, dot, eps, inner, squared
+from gsopt.linalg._numerics import count_of, diagonal_of, divide, dot, eps, inner, largest_of, squared
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver, chance_gains, log_choices
@@ -99,7 +99,7 @@ class SBL(SubsetSolver):
 
         price = self.price * jnp.minimum(state.clock, RAMP).astype(noise.dtype) / (RAMP * numbers)
         levels *= _limited(divide(groups.sum(explained) / k, groups.sum(determined) + price))
-        levels = jnp.maximum(levels, eps(levels) ** 2 * levels.max()) * problem.live
+        levels = jnp.maximum(levels, eps(levels) ** 2 * largest_of(levels)) * problem.live
         if groups.largest_size > 1:
             pull = KINSHIP / numbers
             shares *= jnp.sqrt((explained / k + pull / shares) / (determined + pull * shares))
@@ -110,9 +110,9 @@ class SBL(SubsetSolver):
         prior = _Prior(levels, shares, noise * _limited(wanted / noise))
 
         volume = table.lost * jnp.log(noise / table.parts)
-        volume -= dot(jnp.log(table.parts * squared(jnp.diag(half))), table.counted)
+        volume -= dot(jnp.log(table.parts * squared(diagonal_of(half))), table.counted)
         objective = table.parts * (inner(target, target) + table.outside / noise + k * volume) / 2
-        change = jnp.abs(objective - state.objective) / (table.counted.sum() + table.lost)
+        change = jnp.abs(objective - state.objective) / table.rows
         done = (change <= self.settled) & (state.clock >= jnp.where(self.price > 0, RAMP, 1))
         posterior = _Posterior(mean, variances, noise, half, white)
         return _State(table, prior, posterior, objective, change, state.clock + 1, done)
@@ -127,7 +127,7 @@ class SBL(SubsetSolver):
     def _cost(self, problem: Problem, state: _State) -> Array:
         """Minus the log-likelihood, with a charge for the groups that it picked and fitted."""
         determined = state.posterior.variances * _energies(state.posterior.white)
-        used = (state.table.groups.sum(determined) > USED).sum(dtype=determined.dtype)
+        used = count_of(state.table.groups.sum(determined) > USED).astype(determined.dtype)
         return state.objective + OCCAM * used + log_choices(problem, used)
 
     def _belief(self, problem: Problem, state: _State) -> Belief:
@@ -145,7 +145,7 @@ class SBL(SubsetSolver):
 
 def _power(problem: Problem, table: Table) -> Array:
     """The mean square of b."""
-    return 2 * problem.loss_scale / (table.B.shape[1] * (table.counted.sum() + table.lost))
+    return 2 * problem.loss_scale / (table.B.shape[1] * table.rows)
 
 
 def _energies(matrix: Array) -> Array:

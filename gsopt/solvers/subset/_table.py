@@ -10,7 +10,7 @@ from gsopt.groups import Groups
 from gsopt.groups._layouts import narrowed
 from gsopt.groups._partition import widened
 from gsopt.linalg._linear import inverse_factor
-from gsopt.linalg._numerics import dot, eps, inner, norm, squared
+from gsopt.linalg._numerics import dot, eps, inner, norm, squared, total
 from gsopt.losses import LeastSquares
 from gsopt.losses._base import Loss
 from gsopt.operators._columns import is_stored, shared_map, written_out
@@ -95,6 +95,11 @@ class Table(NamedTuple):
         count = jnp.round(dot(squared(half).sum(0), self.counted))
         silent = norm(unreached) < SILENT_ULPS * eps(tiny) * norm(self.B)
         return jnp.where(silent, count, 0)
+
+    @property
+    def rows(self) -> Array:
+        """How many it stands for."""
+        return total(self.counted) + self.lost
 
     @property
     def parts(self) -> int:

@@ -230,5 +230,36 @@ def exhaustive(study: Study) -> Iterator[Row]:
         yield {"problems": name, "optimal": f"{(found < 1e-4).sum()} of {len(found)}"}
 
 
+def sure(study: Study) -> Iterator[Row]:
+    """How far `info["sure"]` can be trusted on P1, on both sides of the transition."""
+    rng = np.random.default_rng(977)
+    unequal = rng.permutation(np.resize([1, 7, 3, 5, 2, 6, 4, 4], 200))
+    for kind, sizes in ("equal", np.full(200, 4)), ("unequal", unequal):
+        labels = np.repeat(np.arange(200), sizes)
+        A = P1.draw(0, np.float32)[0]
+        counts = np.resize(np.int32([8, 16, 24, 28, 32, 36, 40, 42, 44, 48]), 5 * study.trials)
+        truth = np.array([rng.permutation(200) < s for s in counts])
+        shape = len(counts), len(labels)
+        X = truth[:, labels] * rng.choice([-1, 1], shape) * rng.uniform(1, 10, shape)
+        B = np.float32(X @ A.T + P1.noise * rng.normal(size=(len(X), len(A))))
+        for name in ("best_subset", "recover"):
+            fit = jax.jit(jax.vmap(partial(_searched, name, A, labels)))(B, counts)
+            marked = fit.info["sure"]
+            right = (np.asarray(fit.support) == truth).all(1)
+            yield {
+                "call": name,
+                "groups": kind,
+                "trials": len(counts),
+                "sure": int(marked.sum()),
+                "of those, wrong": int((marked & ~right).sum()),
+                "easy ones sure": marked[counts <= 24].mean(),
+            }
+
+
+def _searched(name: str, A: Any, labels: Any, b: Any, s: Any) -> gsopt.Solution:
+    loss = losses.LeastSquares(A, b)
+    return gsopt.recover(loss, labels) if name == "recover" else gsopt.best_subset(loss, labels, s)
+
+
 if __name__ == "__main__":
-    Study(curve, large, families, speed, table, whole, exhaustive, trials=200, data=None)
+    Study(curve, large, families, speed, table, whole, exhaustive, sure, trials=200, data=None)

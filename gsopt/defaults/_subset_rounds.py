@@ -215,7 +215,7 @@ class Schedule:
             return [plain]
         early = plain._replace(
             variant=stages.WITH_COVARIANCE,
-            attempts=lambda: (self._restart_count + 1) // 2,
+            attempts=lambda: jnp.int32(self._restart_count + 1) >> 1,
             wanted=self._vary_together,
         )
         return [early, plain, early._replace(variant=2 * stages.WITH_COVARIANCE)]
@@ -260,7 +260,11 @@ class Schedule:
 
     @property
     def swaps_follow(self) -> Any:
-        return self.is_table and self.searches and self.effort > 0 and self._swap_count >= 2
+        return self.is_table and self.searches and self.effort > 0 and self._swaps_fit
+
+    @property
+    def _swaps_fit(self) -> Any:
+        return self._swap_count >= (2 if self.is_table else FEWEST_MODEL_SWAPS)
 
     @property
     def _only_messages(self) -> bool:
@@ -278,7 +282,7 @@ class Schedule:
     def _swaps(self) -> Round:
         return Round(
             stages.SEARCH,
-            lambda: self._swap_count >= (2 if self.is_table else FEWEST_MODEL_SWAPS),
+            lambda: self._swaps_fit,
             lambda: self._swap_count,
             stages.RESUMED,
             wanted=lambda best: ~best.searched & self._is_worth_a_search(best),

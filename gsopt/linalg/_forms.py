@@ -11,7 +11,11 @@ from jax import Array, lax
 from gsopt.linalg._loops import fori_loop
 from gsopt.linalg._numerics import dot, eps, squared
 
-WRITTEN_OUT = 12  # the side of the largest matrices whose elimination needs no loop
+#: Written out, an elimination is several times as quick, but has two kernels for each row. That
+#: always pays up to the first side, and up to the second for a batch of so many entries.
+TINY = 4
+WRITTEN_OUT = 12
+MANY_ENTRIES = 2**14
 ENTRYWISE = 16  # the side of the largest matrices that are eliminated one row at a time
 PANEL = 8  # the rows that are eliminated together in larger ones
 GRAM_ULPS = 8  # times the root of its size: the rounding in a Gram matrix of unit columns
@@ -26,7 +30,8 @@ def quadratic_forms(blocks: Array, sides: Array, floor: Array) -> tuple[Array, A
     the eigenvalues of M.
     """
     size = len(blocks)
-    if size <= WRITTEN_OUT:
+    many = blocks.size + sides.size >= MANY_ENTRIES
+    if size <= (WRITTEN_OUT if many else TINY):
         return _written_out(blocks, sides, floor)
     if size > ENTRYWISE:
         systems = jnp.concatenate([blocks, sides], 1)
@@ -80,6 +85,7 @@ def _written_out(blocks: Array, sides: Array, floor: Array) -> tuple[Array, Arra
         finished.append((row * scale, side * scale))
         forms += squared(side * scale)
         volumes += jnp.log(pivot / floor)
+    # A product, as a CPU would wake its threads for a sum.
     total = dot(jnp.ones(len(forms), forms.dtype), forms.reshape(len(forms), -1))
     return total.reshape(forms.shape[1:]), volumes
 

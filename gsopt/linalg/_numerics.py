@@ -71,10 +71,14 @@ class Least(NamedTuple):
     place: Array  # one that holds it
 
 
-def least_of(*arrays: Array) -> list[Least]:
-    """The least entries along the last axis of some arrays of one shape, in one kernel."""
+def least_of(*arrays: Array, names: Array | None = None) -> list[Least]:
+    """The least entries along the last axis of some arrays of one shape, in one kernel.
+
+    Places go by their numbers, or by their `names`.
+    """
     axis = arrays[0].ndim - 1
-    places = lax.broadcasted_iota(np.int32, arrays[0].shape, axis)
+    names = jnp.arange(arrays[0].shape[axis], dtype=np.int32) if names is None else names
+    places = jnp.broadcast_to(names, arrays[0].shape)
     starts: Any = [Least(np.array(np.inf, array.dtype), np.int32(0)) for array in arrays]  # type: ignore[arg-type]
 
     def lesser(a: Least, b: Least) -> Least:

@@ -45,7 +45,8 @@ def top_of_rows(scores: Array, count: Any) -> Array:
 def leaders(scores: Array, count: int) -> tuple[Array, Array]:
     """The `count` largest in order, and their places. For `top_k`, XLA gathers a spread batch."""
     if jax.device_count() == 1 and count < scores.size:
-        return tuple(lax.top_k(scores, count))
+        ranked, order = lax.top_k(scores, count)
+        return ranked, order
     ranked, order = lax.sort((-scores, jnp.arange(scores.size, dtype=jnp.int32)), num_keys=2)
     return -ranked[:count], order[:count]
 

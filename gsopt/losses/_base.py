@@ -16,11 +16,9 @@ from gsopt.inputs._checks import (
     aligned,
     arrays_of,
     as_array,
-    as_finite,
     check_flag,
     enforce,
     float_dtype,
-    is_traced,
     like,
     warn_if_blurred,
 )
@@ -28,7 +26,7 @@ from gsopt.inputs._names import by_row, columns_of, in_order
 from gsopt.inputs._sharding import varying_like
 from gsopt.linalg._loops import while_loop
 from gsopt.linalg._numerics import centre, divide, dot, find_root
-from gsopt.losses._rows import without_wild_rows
+from gsopt.losses._rows import as_offset, per_row, without_wild_rows
 from gsopt.operators import Operator, as_operator
 from gsopt.operators._base import by_column
 from gsopt.operators._matrices import Dense, is_sparse
@@ -187,7 +185,7 @@ class Loss(DataTerm):
             weights = as_array(weights, "sample_weight")
             fields["sample_weight"] = per_row(weights, "sample_weight", A.shape[0], dtype)
         if offset is not None:
-            fields["offset"] = _as_offset(offset, fields["b"])
+            fields["offset"] = as_offset(offset, fields["b"])
         vars(self).update(fields, intercept=bool(self.intercept), _columns=columns_of(self.A))
         enforce(self._rules())
         if self.intercept:  # the fit then rests on differences between rows
@@ -377,26 +375,3 @@ class Loss(DataTerm):
 
     def _centred(self) -> Self:
         return self._replace(A=centred(self.A, self.weights_by_row())) if self.intercept else self
-
-
-def _as_offset(given: Any, b: Any) -> Any:
-    offset = as_array(given, "offset", real=b.dtype.kind != "c")
-    if not is_traced(offset) and (np.asarray(offset) == -np.inf).any():
-        raise ValueError("offset holds -inf, the log of an exposure of 0; drop those rows")
-    offset = per_row(offset, "offset", len(b), b.dtype, b.ndim > 1)
-    if offset.shape[1:] not in ((), b.shape[1:]):
-        raise ValueError(f"offset must have shape {b.shape}, or one entry per row: {offset.shape}")
-    return offset if offset.ndim == b.ndim else offset[:, None]
-
-
-def per_row(
-    values: Any, name: str, rows: int, dtype: Any, columns: bool = False, matrix: str = "A"
-) -> Any:
-    # A copy: later changes to the user's array must not reach a loss that has been checked.
-    values = values if is_traced(values) else np.array(values)
-    values = values[:, 0] if values.shape == (rows, 1) else values
-    if values.shape[:1] != (rows,) or values.ndim > 1 + columns or not values.size:
-        raise ValueError(
-            f"{name} needs one entry per row of {matrix}, {rows}, but has shape {values.shape}"
-        )
-    return as_finite(values, name, dtype)

@@ -13,7 +13,8 @@ from gsopt.inputs._checks import as_array, check_choice, enforce, is_traced, nam
 from gsopt.inputs._names import by_row
 from gsopt.inputs._sharding import varying_like
 from gsopt.linalg._numerics import dot
-from gsopt.losses._base import Loss, per_row
+from gsopt.losses._base import Loss
+from gsopt.losses._rows import per_row
 from gsopt.losses._separation import is_monotone
 from gsopt.operators._views import centred
 from gsopt.runtime._shapes import extended

@@ -12,8 +12,8 @@ from gsopt.inputs._checks import as_array, as_finite, enforce, float_dtype
 from gsopt.inputs._names import columns_of, in_order
 from gsopt.linalg._loops import while_loop
 from gsopt.linalg._numerics import centre, eps, inner
-from gsopt.losses._base import per_row
 from gsopt.losses._residual import LeastSquares
+from gsopt.losses._rows import per_row
 from gsopt.operators._matrices import Dense
 from gsopt.operators._moments import moments
 from gsopt.runtime._programs import fetch, jitted

@@ -4,7 +4,7 @@ Checking the options and padding the groups takes longer than a small search, so
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,7 +40,7 @@ def remembered(make: Callable[..., Request], loss: Any, *options: Any) -> Reques
 
 
 @functools.lru_cache(64)
-def _memory(*form: Hashable) -> list[Any]:
+def _memory(*form: Any) -> list[Any]:
     return []
 
 
@@ -56,7 +56,7 @@ def _is_plain_call() -> bool:
     return not is_transformed() and jax.sharding.get_abstract_mesh().empty
 
 
-def _value_of(option: Any) -> Hashable:
+def _value_of(option: Any) -> tuple[Any, ...] | None:
     """Of a plain number, or of an array of labels as it is now. None for anything else."""
     kind = type(option)
     if kind in PLAIN:

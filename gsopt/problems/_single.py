@@ -67,10 +67,10 @@ def best_subset(
 
 
 def _subset_request(
-    loss: Any, groups: Any, s: Any, always: Any, ridge: Any, nonnegative: bool, *options: Any
+    loss: Any, groups: Any, s: Any, always: Any, ridge: Any, nonnegative: bool, *settings: Any
 ) -> Request:
-    restrictions = Restrictions(always, ridge, nonnegative)
-    request = make_request("best_subset", loss, groups, None, *options, restrictions)  # type: ignore[call-arg]
+    options: Any = *settings, Restrictions(always, ridge, nonnegative)
+    request = make_request("best_subset", loss, groups, None, *options)
     if isinstance(s, _Criterion):
         s._check(request.loss)
         count, width = np.array([request.groups.count, request.groups.n], request.dtype)

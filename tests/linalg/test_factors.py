@@ -20,13 +20,13 @@ def test_inverse_factors_by_blocks(size):
     np.testing.assert_allclose(jax.jit(inverse_factor)(matrix, 1), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 16, 17, 40])
-def test_quadratic_forms_and_volumes(size):
+@pytest.mark.parametrize(("size", "batch"), [(1, 1), (4, 1), (12, 100), (16, 1), (17, 1), (40, 1)])
+def test_quadratic_forms_and_volumes(size, batch):
     matrix = positive_definite(size)
     sides = np.float32(np.random.default_rng(1).normal(size=(size, 3)))
-    systems = np.hstack([matrix, sides])[..., None]
+    systems = np.hstack([matrix, sides])[..., None].repeat(batch, -1)
     form, volume = jax.jit(quadratic_forms)(
-        systems[:, :size], systems[:, size:], np.full(1, 0.01, np.float32)
+        systems[:, :size], systems[:, size:], np.full(batch, 0.01, np.float32)
     )
     expected = np.sum(sides * np.linalg.solve(matrix, sides)).real
     assert form[0] == pytest.approx(expected, rel=1e-4)

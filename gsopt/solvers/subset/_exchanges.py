@@ -36,6 +36,7 @@ class Factors(NamedTuple):
 
     classes: Classes
     duals: Array  # column j: the direction in Q that member column j alone spans
+    used: Any  # for each row, whether it belongs to a member
     coordinates: Array  # Q' b, with a column for each right-hand side
     images: Array  # Q' A, by place
     slopes: Array  # r' A, by place, with a row for each right-hand side
@@ -59,7 +60,8 @@ class Factors(NamedTuple):
         at_once = min(largest, RELEASED_AT_ONCE)
         ranks = jnp.arange(-(-largest // at_once) * at_once, dtype=jnp.int32)
         columns = jnp.where(ranks < sizes[:, None], starts[:, None] + ranks, len(self.duals))
-        directions = orthonormalised(take(self.duals.T, columns), sizes.max())
+        duals = take(self.duals.T, columns) * self.used
+        directions = orthonormalised(duals, sizes.max())
         directions = reorthonormalised(directions) if largest > 1 else directions
 
         def release(number: Any, systems: Any) -> Any:
@@ -125,7 +127,7 @@ class Exchanges(NamedTuple):
 
     drop: Array
     swap: Array  # for its best rival
-    rival: Array  # as a place among the listed groups
+    rival: Array
     allowed_swap: Array  # for its best rival among those that are allowed
     allowed_rival: Array
 
@@ -160,9 +162,8 @@ def exchanges(
         first, members, sizes, gains = rows_of(number, packing.members, packing.sizes, every_gain)
         own = (factors.classes.groups == members[:, None]) & (sizes[:, None] > 0)
         offers = jnp.where(excess <= sizes[:, None], -gains, np.inf)
-        drop, swap, allowed_swap = least_of(
-            jnp.where(own, gains, np.inf), offers, jnp.where(allowed, offers, np.inf)
-        )
+        costs = jnp.where(own, gains, np.inf), offers, jnp.where(allowed, offers, np.inf)
+        drop, swap, allowed_swap = least_of(*costs, names=factors.classes.groups)
         new = Exchanges(
             drop=drop.value,
             swap=drop.value + swap.value,

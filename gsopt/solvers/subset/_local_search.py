@@ -12,7 +12,7 @@ from gsopt.groups import Groups
 from gsopt.groups._projection import keep_largest
 from gsopt.inputs._checks import check_range
 from gsopt.linalg._loops import NO, NONE, each_way
-from gsopt.linalg._numerics import count_of, eps, least_of
+from gsopt.linalg._numerics import count_of, eps, largest_of, least_of
 from gsopt.losses._base import DataTerm
 from gsopt.operators._columns import shared_map
 from gsopt.solvers.core._certificates import subset_residual
@@ -151,8 +151,8 @@ def _swap(
     chance = CLEAR_MARGIN * jnp.maximum(gain, 0) + rounding
     width = problem.groups.width(scored.chosen)
     sure = (margin.value > chance) & beyond_chance(problem, margin.value, value, width)
-    (second,) = least_of(jnp.where(jnp.arange(len(swaps)) == margin.place, np.inf, swaps))
-    no_pair = (margin.value > -rounding) & (margin.value + second.value > chance)
+    second = -largest_of(jnp.where(jnp.arange(len(swaps)) == margin.place, -np.inf, -swaps))
+    no_pair = (margin.value > -rounding) & (margin.value + second > chance)
     ended = better & (sure | no_pair | is_exact_fit(problem, value))
     idle = jnp.where(better, 0, tabu.idle + 1)
     tired = idle >= jnp.where(move.change < -rounding, patience + OVERTIME, patience)

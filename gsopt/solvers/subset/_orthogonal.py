@@ -14,7 +14,7 @@ from gsopt._tree import Pytree, static
 from gsopt.groups._layouts import Index, Profile
 from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
-from gsopt.linalg._numerics import dot, eps, inner
+from gsopt.linalg._numerics import dot, eps, inner, total
 from gsopt.linalg._products import times_rows
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._exchanges import (
@@ -70,8 +70,7 @@ class Orthogonal(Pytree):
         """For a real table, and supports of at most `capacity` columns."""
         matrix = lax.optimization_barrier(table.A)
         targets = lax.optimization_barrier(table.B.T)
-        every = jnp.where(problem.live, jnp.arange(index.count, dtype=jnp.int32), index.count)
-        classes = Classes.of(index, every, profile)
+        classes = Classes.of_all(index, problem.live, profile)
         ridge = None if problem.ridge is None else problem.ridge[:: len(targets)]
         added = (
             [0] * len(classes.shapes)
@@ -144,7 +143,7 @@ class Orthogonal(Pytree):
         basis, images = fori_loop(0, chunks_from(kept), extend, (self.basis, self.images))
         pairs = zip(self.blocks, self.first_blocks, strict=True)
         blocks = [jnp.where(subtracted > 0, *pair) for pair in pairs]
-        coordinates = dot(basis[:, :rows], self.targets.T)
+        coordinates = dot(basis, jnp.pad(self.targets, ((0, 0), (0, len(basis)))).T)
         return self._replace(
             basis=basis,
             images=images,
@@ -159,11 +158,11 @@ class Orthogonal(Pytree):
 
     @property
     def factors(self) -> Factors:
-        used = jnp.arange(len(self.basis))[:, None] < self.width
         explained = dot(lax.optimization_barrier(self.coordinates.T), self.images)
         return Factors(
             classes=self.classes,
-            duals=jnp.where(used, self.basis[:, self.targets.shape[1] :], 0),
+            duals=self.basis[:, self.targets.shape[1] :],
+            used=jnp.arange(len(self.basis)) < self.width,
             coordinates=self.coordinates,
             images=self.images,
             slopes=self.first_slopes - explained,
@@ -179,7 +178,7 @@ class Orthogonal(Pytree):
         residual = self.targets - projection[:, :rows]
         tails = projection[:, rows : rows + len(packing.columns)]
         coefficients = tails / self._lengths(packing.columns, 1)
-        value = inner(residual, residual) / 2
+        value = total(residual.ravel() ** 2) / 2
         if self.ridge is not None:
             value += inner(take(self.ridge, packing.columns) * coefficients, coefficients) / 2
         if self.occam is not None:  # the diagonal of the added part holds d / R_jj

@@ -60,6 +60,15 @@ class Classes(Pytree):
             end += count
         return cls(groups, jnp.concatenate(parts), shapes)
 
+    @classmethod
+    def of_all(cls, index: Index, live: Array, profile: Profile) -> "Classes":
+        """The profile does not count the groups of padding, so those must take no room."""
+        every: Any = np.arange(index.count, dtype=np.int32)
+        if not index.equal:
+            return cls.of(index, jnp.where(live, every, index.count), profile)
+        columns: Any = every * index.equal + np.arange(index.equal, dtype=np.int32)[:, None]
+        return cls(every, columns.ravel(), ((index.equal, index.count),))
+
     def split(self, values: Array) -> list[Array]:
         """A last axis of places, as the axes (t, c) of each class."""
         parts = []

@@ -9,7 +9,16 @@ from jax import Array
 from gsopt.groups import Groups
 from gsopt.linalg._linear import inverse_factor
 from gsopt.linalg._loops import NO, NONE
-from gsopt.linalg._numerics import count_of, diagonal_of, divide, dot, eps, inner, largest_of, squared
+from gsopt.linalg._numerics import (
+    count_of,
+    diagonal_of,
+    divide,
+    dot,
+    eps,
+    inner,
+    largest_of,
+    squared,
+)
 from gsopt.linalg._ranking import top
 from gsopt.solvers.core._problem import Belief, Candidate, Problem
 from gsopt.solvers.subset._base import SubsetSolver, chance_gains, log_choices

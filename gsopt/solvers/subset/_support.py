@@ -108,18 +108,15 @@ class Scored(NamedTuple):
 
     def addition(self) -> tuple[Move, Array]:
         """The best for which there is room; and the most that any group would gain."""
-        best, fitting = least_of(-self.gains, jnp.where(self.excess <= 0, -self.gains, np.inf))
-        return Move(fitting.value, self.packing.size, take(self.listed, fitting.place)), -best.value
+        changes = jnp.where(self.excess <= 0, -self.gains, np.inf)
+        best, fitting = least_of(-self.gains, changes, names=self.listed)
+        return Move(fitting.value, self.packing.size, fitting.place), -best.value
 
     def exchanges(self, wanted: Any = True, allowed: Array | None = None) -> Exchanges:
-        """With groups as the rivals, if they are `wanted`. `allowed` has a bool for each group."""
+        """If they are `wanted`. `allowed` has a bool for each group."""
         may_enter = True if allowed is None else take(allowed, self.listed, False)
         packing = self.packing._replace(size=self.packing.size * wanted)
-        found = exchanges(self.factors, packing, self.excess, may_enter, self.charges)
-        return found._replace(
-            rival=take(self.listed, found.rival),
-            allowed_rival=take(self.listed, found.allowed_rival),
-        )
+        return exchanges(self.factors, packing, self.excess, may_enter, self.charges)
 
     def best_of(self, found: Exchanges) -> tuple[Move, Move]:
         """The best drop and the best swap."""

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gsopt._tree import Pytree, static
@@ -44,6 +45,7 @@ class Taylor(Pytree):
         blank = Factors(
             classes=Classes(jnp.zeros(listed, jnp.int32), jnp.zeros(places, jnp.int32), shapes),
             duals=zeros(capacity, capacity),
+            used=np.True_,
             coordinates=zeros(capacity, 1),
             images=zeros(capacity, places),
             slopes=zeros(1, places),
@@ -75,6 +77,7 @@ class Taylor(Pytree):
         factors = Factors(
             classes=classes,
             duals=half,
+            used=np.True_,
             coordinates=dot(half, dot(own, take(point.x, packing.columns)))[:, None],
             images=images,
             slopes=-take(gradient, classes.columns)[None],

@@ -30,7 +30,7 @@ def padded(request: Request) -> Request:
     fine = (searches or isinstance(request.method, LamPath)) and loss.A.product_cost > COARSE**2
     # Unequal groups are padded twice, in columns and in count, and a swap scores each in full.
     unequal = request.groups.smallest_size < request.groups.largest_size
-    groups = padded_groups(request.groups, request.layout.width, fine or searches and unequal)
+    groups = padded_groups(request.groups, request.layout.width, fine or (searches and unequal))
     penalty = request.penalty
     shape = groups.n // request.layout.width, *request.shape[1:]
     if penalty is not None and penalty.weights is not None:

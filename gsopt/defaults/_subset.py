@@ -85,7 +85,7 @@ class SubsetRounds(Rounds):
         usable = (problem.max_steps > 0) & ~found.failed
         point = _refitted(problem, found, usable)
         past_ranking = _past_ranking(problem, point, found)
-        sure = found.sure | found.decided & stands_apart(problem, point, found.support)
+        sure = found.sure | found.decided & stands_apart(problem, point, found)
         sure |= count_of(problem.live & ~found.support) == 0
         final = sure | past_ranking | is_exact_fit(problem, point.value)
         answer = Best(

@@ -56,3 +56,17 @@ def test_a_proof_is_as_sure_as_the_default():
     assert gsopt.best_subset(losses.LeastSquares(A, b), 4, 3, method=proof).info["sure"]
     noise = np.random.default_rng(0).normal(size=40)
     assert not gsopt.best_subset(losses.LeastSquares(A, noise), 4, 3, method=proof).info["sure"]
+
+
+def test_neighbours_of_a_loud_pulse_do_not_pass_for_faint_ones():
+    """Overlapping pulses look clear to the first messages, and their refit cancels."""
+    gaps = np.subtract.outer(np.linspace(0, 1, 200), np.linspace(0, 1, 128)) * 128 / 2.5
+    A = np.exp(-(gaps**2) / 2) * np.cos(gaps)
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        truth = rng.choice(np.arange(1, 31, 4), 3, replace=False)
+        parts = [A[:, 4 * g : 4 * g + 4] @ rng.normal(size=4) for g in truth]
+        b = sum(size * v / np.linalg.norm(v) for size, v in zip((10, 1, 1), parts, strict=True))
+        b += 0.003 * rng.normal(size=200)
+        fit = gsopt.best_subset(losses.LeastSquares(A, b), 4, 3)
+        assert set(np.flatnonzero(fit.support)) == set(truth) or not fit.info["sure"]

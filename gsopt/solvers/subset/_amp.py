@@ -230,7 +230,7 @@ class MessagePassing(SubsetSolver):
     def _result(self, problem: Problem, state: Any) -> Result:
         found = likeliest(problem, state)
         point = refit(problem, found.x, found.support)
-        sure = found.decided & stands_apart(problem, point, found.support)
+        sure = found.decided & stands_apart(problem, point, found)
         return Result(point, subset_residual(problem, point, problem.s), sure=sure)
 
 

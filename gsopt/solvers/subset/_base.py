@@ -15,7 +15,7 @@ from gsopt.losses import LeastSquares
 from gsopt.losses._base import DataTerm, Point
 from gsopt.losses._residual import ResidualLoss
 from gsopt.solvers.core._certificates import subset_residual
-from gsopt.solvers.core._problem import Problem, Result
+from gsopt.solvers.core._problem import Candidate, Problem, Result
 from gsopt.solvers.core._solver import Solver
 
 #: A support stands apart if its weakest group explains this many times what any other could.
@@ -101,22 +101,26 @@ def beyond_chance(problem: Problem, margin: Array, value: Array, width: Array) -
     return (spare * jnp.log1p(ratio) > 2 * DECISIVE) | (margin == np.inf)
 
 
-def stands_apart(problem: Problem, point: Point, support: Array) -> Any:
-    """Whether the weakest member explains far more than any other group could.
+def stands_apart(problem: Problem, point: Point, found: Candidate) -> Any:
+    """Whether, at the refit of what messages found, the weakest member explains far more than any
+    other group could.
 
     With `spare` the share of the equations that the support leaves, a member explains about
     spare |x_g|^2 / 2, and another group could explain |gradient_g|^2 / (2 spare). That needs
-    columns as unalike as message passing does.
+    columns as unalike as message passing does. On others the refit gives useless members large
+    coefficients that cancel, so a member's norm counts less the distance that the refit moved it.
     """
     loss = problem.loss
     if not isinstance(loss, ResidualLoss):
         return np.False_
     groups = problem.groups
+    support = found.support
+    confirmed = jnp.sqrt(groups.sum(point.x**2)) - jnp.sqrt(groups.sum((point.x - found.x) ** 2))
     chosen = support if problem.always is None else support & ~problem.always
     width, weakness, rival = totals(
         sums=[jnp.where(support, groups.sum(jnp.ones_like(point.x)), 0)],
         maxima=[
-            jnp.where(chosen, -groups.sum(point.x**2), -np.inf),
+            jnp.where(chosen, -(jnp.maximum(confirmed, 0) ** 2), -np.inf),
             jnp.where(support, 0, groups.sum(point.gradient**2)),
         ],
     )

@@ -140,7 +140,10 @@ class Rounds(Solver):
             found = self.completed(limited, state, found)
             return found._replace(result=Packed.of(found.result))
 
-        answer, spent = best_of(attempt, attempts)
+        if problem.outlook.opening:  # at most one attempt, and no batch
+            answer, spent, _ = attempt(attempts - 1)
+        else:
+            answer, spent = best_of(attempt, attempts)
         best, replaced = self.judged(problem, state, answer.unpacked())
         after = state._replace(
             best=best,

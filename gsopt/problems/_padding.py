@@ -19,6 +19,10 @@ from gsopt.runtime._batch import on_cpu
 from gsopt.runtime._shapes import COARSE, MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
 
+#: For each padded form of a search, the first width that was padded to it.
+_first_widths: dict[Any, Any] = {}
+_through_jit = jax.jit(lambda arrays: arrays)
+
 
 def padded(request: Request) -> Request:
     """The same problem in one of the few shapes, or the request itself if it cannot be padded."""
@@ -60,7 +64,17 @@ def unpadded(solution: Solution, work: Request, request: Request) -> Solution:
         for name, length in lengths.items()
         if (field := getattr(solution, name)) is not None
     }
-    return solution._replace(**jax.device_put(cut))
+    return solution._replace(**_mover(work, request)(cut))
+
+
+def _mover(work: Request, request: Request) -> Any:
+    """From NumPy to JAX. `device_put` takes a fifth of a small search. Passing through `jit` takes
+    far less, but compiles, so it serves only the width that had to compile the search itself."""
+    if request.work is None:
+        return jax.device_put
+    width = request.shape, request.groups.count
+    form = work.shape, work.groups.count, work.dtype, type(work.method)
+    return _through_jit if _first_widths.setdefault(form, width) == width else jax.device_put
 
 
 def _can_pad(request: Request) -> bool:

@@ -33,7 +33,8 @@ def remembered(make: Callable[..., Request], loss: Any, *options: Any) -> Reques
         request = make(loss, *options)
         enforce(request._rules())
         work = prepared(request.with_outlook())
-        memory[:] = request._replace(loss=None), work._replace(loss=None), work.loss.A.shape
+        settings = jax.device_put(work._replace(loss=None))
+        memory[:] = request._replace(loss=None), settings, work.loss.A.shape
     request, work, shape = memory
     enforce(loss._rules())
     return request._replace(loss=loss, work=work._replace(loss=loss._padded(*shape)))

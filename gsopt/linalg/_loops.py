@@ -84,9 +84,4 @@ def batch_max(value: Array) -> Array:
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    if batched[0]:  # of a pair, as XLA splits a lone reduction into several kernels
-        zero = value.dtype.type(0)
-        pair = value, jnp.zeros_like(value)
-        ends = lax.reduce(pair, (zero, zero), lambda a, b: tuple(map(lax.max, a, b)), (0,))
-        value = lax.max(*ends)
-    return batch_max(value), False
+    return batch_max(value.max(0, initial=value.dtype.type(0)) if batched[0] else value), False

@@ -20,6 +20,7 @@ from gsopt.solvers.core._solver import Solver
 
 #: A support stands apart if its weakest group explains this many times what any other could.
 APART = 10
+MOST_MOVED = 0.6  # of a member's norm
 FALSE_ALARM = 3
 #: The nats by which a support must beat its neighbours. A search visits dozens of supports, and
 #: one in a hundred searches should at most end on one that does so by chance.
@@ -108,19 +109,20 @@ def stands_apart(problem: Problem, point: Point, found: Candidate) -> Any:
     With `spare` the share of the equations that the support leaves, a member explains about
     spare |x_g|^2 / 2, and another group could explain |gradient_g|^2 / (2 spare). That needs
     columns as unalike as message passing does. On others the refit gives useless members large
-    coefficients that cancel, so a member's norm counts less the distance that the refit moved it.
+    coefficients that cancel, so a member counts only if the refit has not moved it far.
     """
     loss = problem.loss
     if not isinstance(loss, ResidualLoss):
         return np.False_
     groups = problem.groups
     support = found.support
-    confirmed = jnp.sqrt(groups.sum(point.x**2)) - jnp.sqrt(groups.sum((point.x - found.x) ** 2))
+    energies = groups.sum(point.x**2)
+    confirmed = groups.sum((point.x - found.x) ** 2) < MOST_MOVED**2 * energies
     chosen = support if problem.always is None else support & ~problem.always
     width, weakness, rival = totals(
         sums=[jnp.where(support, groups.sum(jnp.ones_like(point.x)), 0)],
         maxima=[
-            jnp.where(chosen, -(jnp.maximum(confirmed, 0) ** 2), -np.inf),
+            jnp.where(chosen, -energies * confirmed, -np.inf),
             jnp.where(support, 0, groups.sum(point.gradient**2)),
         ],
     )

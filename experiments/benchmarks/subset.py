@@ -233,11 +233,11 @@ def exhaustive(study: Study) -> Iterator[Row]:
 def sure(study: Study) -> Iterator[Row]:
     """How far `info["sure"]` can be trusted on P1, on both sides of the transition."""
     rng = np.random.default_rng(977)
+    A = P1.draw(0, np.float32)[0]
+    counts = np.resize(np.int32([8, 16, 24, 28, 32, 36, 40, 42, 44, 48]), 5 * study.trials)
     unequal = rng.permutation(np.resize([1, 7, 3, 5, 2, 6, 4, 4], 200))
     for kind, sizes in ("equal", np.full(200, 4)), ("unequal", unequal):
         labels = np.repeat(np.arange(200), sizes)
-        A = P1.draw(0, np.float32)[0]
-        counts = np.resize(np.int32([8, 16, 24, 28, 32, 36, 40, 42, 44, 48]), 5 * study.trials)
         truth = np.array([rng.permutation(200) < s for s in counts])
         shape = len(counts), len(labels)
         X = truth[:, labels] * rng.choice([-1, 1], shape) * rng.uniform(1, 10, shape)

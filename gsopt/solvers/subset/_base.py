@@ -20,7 +20,8 @@ from gsopt.solvers.core._solver import Solver
 
 #: A support stands apart if its weakest group explains this many times what any other could.
 APART = 10
-MOST_MOVED = 0.6  # of a member's norm
+#: The share of its norm by which the refit may move a member that the messages had right.
+MOST_MOVED = 0.6
 FALSE_ALARM = 3
 #: The nats by which a support must beat its neighbours. A search visits dozens of supports, and
 #: one in a hundred searches should at most end on one that does so by chance.

@@ -118,6 +118,7 @@ class Orthogonal(Pytree):
 
             def outside(vectors: Array) -> Array:
                 overlaps = jnp.where(places < first, times_rows(basis, vectors), 0)
+                # With a transposition folded in, a CPU takes a slower product.
                 return vectors - dot(lax.optimization_barrier(overlaps), basis)
 
             vectors = jnp.hstack([take(self.matrix, new, axis=1).T, tails])

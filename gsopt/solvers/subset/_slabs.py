@@ -64,7 +64,9 @@ class Mixture(NamedTuple):
         return cls(*np.array([weights, means, np.full(parts, 1 - weights @ means**2)], dtype))
 
     def given(self, groups: Groups, r: Array, noise: Any) -> IfActive:
-        size, means, variances = jnp.abs(r), self.means[:, None], self.variances[:, None]
+        size = jnp.abs(r)
+        means = self.means[:, None]
+        variances = self.variances[:, None]
         overall = variances + noise
         misfit = jnp.log(overall / noise) + (size - means) ** 2 / overall
         near = jnp.log(self.weights[:, None] / 2) - misfit / 2
@@ -75,7 +77,8 @@ class Mixture(NamedTuple):
         shares /= density
         evidence = groups.sum(peak + jnp.log(density) + size * size / (2 * noise))
 
-        gain, agreement = variances / overall, (1 - far) / (1 + far)
+        gain = variances / overall
+        agreement = (1 - far) / (1 + far)
         rest = (1 - gain) * means
         first = gain * size + rest * agreement  # E[x sign(r)] in each part
         aligned = gain * size * agreement + rest  # E[x sign(the part's mean)]

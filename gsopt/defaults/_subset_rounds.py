@@ -76,6 +76,12 @@ def opens_with_messages(loss: DataTerm, groups: Groups, outlook: Outlook) -> boo
     return passes_messages(loss, groups) and not (shared and few)
 
 
+def opens_with_elimination(loss: DataTerm, outlook: Outlook) -> bool:
+    """Where no messages come first, and the host can tell that it is the first round."""
+    many = (outlook.capacity or 0) > ELIMINATION_FROM
+    return isinstance(loss, Quadratic) and many and CHEAP_SWAP < loss.A.shape[1] ** 3
+
+
 class Schedule:
     def __init__(self, problem: Problem, effort: float) -> None:
         self.problem = problem

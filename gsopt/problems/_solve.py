@@ -13,7 +13,7 @@ import numpy as np
 from gsopt._tree import acts_as
 from gsopt.defaults._penalized import TINY
 from gsopt.defaults._recovery import Recovery
-from gsopt.defaults._subset_rounds import opens_with_messages
+from gsopt.defaults._subset_rounds import opens_with_elimination, opens_with_messages
 from gsopt.groups._layouts import narrowed
 from gsopt.inputs._checks import enforce, is_traced
 from gsopt.losses import LeastSquares
@@ -111,9 +111,13 @@ def _awaited(solution: Solution, entries: int) -> Solution:
 
 
 def _opens(work: Request) -> bool:
-    """Whether the search begins by passing messages, which often ends it."""
-    plain = work.x0 is None and not work.history
-    return plain and opens_with_messages(work.loss, work.groups, work.outlook)
+    """Whether the search begins with a round that often ends it."""
+    if work.x0 is not None or work.history:
+        return False
+    if opens_with_messages(work.loss, work.groups, work.outlook):
+        return True
+    unrestricted = work.ridge is None and not work.nonnegative
+    return unrestricted and opens_with_elimination(work.loss, work.outlook)
 
 
 def _opening(work: Request) -> Solution:

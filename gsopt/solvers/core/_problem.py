@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
     profile: Profile = ()
     #: Columns that hold any s groups, unless s is traced.
     capacity: int | None = None
-    #: Whether the default is to stop after its first pass of messages.
+    #: Whether the default is to stop after its first round.
     opening: bool = False
     #: Whether to mask columns and not gather them, which in a batch makes a matrix per problem.
     masks: bool = False

@@ -116,3 +116,14 @@ def test_a_large_table_of_labels_gets_greedy_swaps_only_with_more_effort():
         return {stage.name: stage.steps for stage in plan.stages}["swaps"]
 
     assert greedy_steps(1) == 0 and greedy_steps(10) > 25
+
+
+def test_a_long_elimination_compiles_no_swaps(monkeypatch):
+    monkeypatch.setattr(_subset_stages, "first_walk", None)
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(1500, 700))
+    x = rng.uniform(1, 2, 700) * (rng.permutation(700) < 300)
+    gram = table.T @ table
+    fit = gsopt.best_subset(losses.Quadratic(gram, gram @ x), 1, 300)
+    assert fit.converged and fit.info["found"]["elimination"]
+    assert np.array_equal(fit.support, x != 0)

@@ -9,7 +9,7 @@ from scipy import fft, linalg, sparse
 import gsopt
 from gsopt import losses, penalties, solvers
 from gsopt.operators import DCT, FFT, BlockDiagonal, Function, Wavelet, as_operator
-from tests.support import assert_lowers, error, instance, support_of
+from tests.support import assert_lowers, error, instance, least_squares, support_of
 
 RNG = np.random.default_rng(0)
 A, _, X = instance(m=40, n=64, s=2)
@@ -141,3 +141,14 @@ def test_a_large_matrix_is_copied_and_checked_to_its_last_row(order):
     given[-1, -1] = 1e300
     with pytest.raises(ValueError, match="A holds NaN or inf as float32"):
         as_operator(given)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_swaps_on_a_map_so_wide_that_its_column_norms_are_estimated(size):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(60, 2400)) * np.exp(rng.uniform(-0.4, 0.4, 2400))
+    operator = Function(lambda x: jnp.asarray(matrix) @ x, 2400)
+    for b in rng.normal(size=(5, 60)):
+        least = min(least_squares(columns, b) for columns in np.hsplit(matrix, 2400 // size))
+        fit = gsopt.best_subset(losses.LeastSquares(operator, b), size, 1)
+        assert fit.objective == pytest.approx(least, rel=1e-4)

@@ -16,6 +16,7 @@ from gsopt.linalg._linear import orthonormalised, reorthonormalised
 from gsopt.linalg._loops import NONE, fori_loop
 from gsopt.linalg._numerics import dot, eps, inner, total
 from gsopt.linalg._products import times_rows
+from gsopt.operators._columns import is_stored, shared_map
 from gsopt.solvers.core._problem import Problem
 from gsopt.solvers.subset._exchanges import (
     RELEASED_AT_ONCE,
@@ -77,7 +78,9 @@ class Orthogonal(Pytree):
             if ridge is None
             else classes.split(jnp.take(ridge, classes.columns, mode="clip"))
         )
-        grams = _grams(matrix, index, classes)
+        # The norms of a map's columns may have been estimated.
+        unit_columns = is_stored(shared_map(problem.loss.A)[0])
+        grams = _grams(matrix, index, classes, unit_columns)
         blocks, ridges = map(list, zip(*map(ridged, grams, added), strict=True))
         chunk = _chunk(classes, capacity)
         if ridge is not None:  # a volume is measured against that of an absent column
@@ -202,10 +205,15 @@ class Orthogonal(Pytree):
         return jnp.where(columns < self.matrix.shape[1], jnp.sqrt(ridge + trace), absent)
 
 
-def _grams(matrix: Array, index: Index, classes: Classes) -> list[Array]:
-    """A_g' A_g for each class. A single column has unit norm, which spares a pass over A."""
-    if classes.shapes[0][0] == 1:
+def _grams(matrix: Array, index: Index, classes: Classes, unit_columns: bool) -> list[Array]:
+    """A_g' A_g for each class."""
+    if unit_columns and classes.shapes[0][0] == 1:
         return [(classes.groups < index.count).astype(matrix.dtype)[None, None]]
+    if index.equal == 2:  # such as complex columns; transposing A takes several times as long
+        ones = jnp.ones(len(matrix), matrix.dtype)
+        first, second = dot(ones, matrix**2).reshape(-1, 2).T
+        overlap = dot(ones, matrix[:, :-1] * matrix[:, 1:])[::2]
+        return [jnp.array([[first, overlap], [overlap, second]])]
     atoms = lax.optimization_barrier(matrix.T)  # whole rows are quicker to fetch
     if index.equal:
         members = atoms.reshape(index.count, index.equal, -1)

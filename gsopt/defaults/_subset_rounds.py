@@ -79,7 +79,7 @@ def opens_with_messages(loss: DataTerm, groups: Groups, outlook: Outlook) -> boo
 def opens_with_elimination(loss: DataTerm, outlook: Outlook) -> bool:
     """Where no messages come first, and the host can tell that it is the first round."""
     many = (outlook.capacity or 0) > ELIMINATION_FROM
-    return isinstance(loss, Quadratic) and many and CHEAP_SWAP < loss.A.shape[1] ** 3
+    return isinstance(loss, Quadratic) and many and loss.A.shape[1] ** 3 > CHEAP_SWAP
 
 
 class Schedule:

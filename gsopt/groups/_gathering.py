@@ -27,7 +27,7 @@ def empty_room(groups: Groups, capacity: int) -> Gathered:
     slots = -(-capacity // groups.largest_size) if equal else min(groups.count, capacity)
     n = slots * groups.largest_size if equal else capacity
     ids = None if equal else jnp.zeros(n, jnp.int32)
-    packed = groups._replace(n=n, count=slots, _names=None, _ids=ids)
+    packed = groups._replace(n=n, count=slots, _names=None, _ids=ids, _run=1)
     return Gathered(
         packed, jnp.full(slots, groups.count, jnp.int32), jnp.full(n, groups.n, jnp.int32)
     )

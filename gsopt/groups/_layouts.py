@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,7 @@ def narrowed(groups: Groups, width: int) -> Groups:
     sizes = {
         "largest_size": groups.largest_size // width,
         "smallest_size": groups.smallest_size // width,
+        "_run": groups._run // math.gcd(groups._run, width),
     }
     return groups._replace(n=groups.n // width, _ids=ids, **sizes)
 
@@ -84,9 +86,8 @@ def padded_groups(groups: Groups, width: int, fine: bool = False) -> Groups:
     n = rounded(groups.n // width, fine) * width
     added = np.arange(n - groups.n, dtype=np.int32) // groups.largest_size
     count = rounded(groups.count + -(-len(added) // groups.largest_size), fine)
-    return groups._replace(
-        n=n, count=count, _ids=np.concatenate([groups._ids, groups.count + added])
-    )
+    ids = np.concatenate([groups._ids, groups.count + added])
+    return groups._replace(n=n, count=count, _ids=ids, _run=math.gcd(groups._run, width))
 
 
 def index_table(groups: Groups) -> Array:

@@ -49,6 +49,8 @@ class Groups(Pytree):
     smallest_size: int = static()
     _names: tuple[Any, ...] | None = static()
     _ids: Any  # each coefficient's group; None for equal contiguous groups
+    #: So many `_ids` in a row are alike, as for the right-hand sides of one column.
+    _run: int = static(default=1)
 
     #: The Series that it was made from, while its order is still open.
     _series: ClassVar[Any] = None
@@ -109,14 +111,20 @@ class Groups(Pytree):
         values = values.astype(jnp.int32) if values.dtype == bool else values
         if groups._ids is None:
             return groups._fold(values, lax.add, jnp.sum)
-        return jax.ops.segment_sum(values, groups._ids, self.count)
+        runs, owners = groups._in_runs()
+        return jax.ops.segment_sum(runs.sum(values), owners, self.count)
 
     def max(self, values: Array) -> Array:
         """The largest of each group's nonnegative values."""
         values, groups = self._flat(values)
         if groups._ids is None:
             return groups._fold(values, jnp.maximum, jnp.max)
-        return jnp.zeros(self.count, values.dtype).at[groups._ids].max(values)
+        runs, owners = groups._in_runs()
+        return jnp.zeros(self.count, values.dtype).at[owners].max(runs.max(values))
+
+    def _in_runs(self) -> tuple["Groups", Any]:
+        """The runs as equal groups, which need no scatter; and the group that owns each."""
+        return Groups(self._run, self.n), self._ids[:: self._run]
 
     def _flat(self, values: Any) -> tuple[Array, "Groups"]:
         """The entries of an array with a row per coefficient, and their groups."""
@@ -145,7 +153,8 @@ class Groups(Pytree):
             return lax.broadcast_in_dim(values, (self.count, self.largest_size), (0,)).reshape(
                 self.n
             )
-        return values[self._ids]
+        runs, owners = self._in_runs()
+        return runs.expand(values[owners])
 
     def support(self, x: Array) -> Array:
         """Which groups hold a nonzero coefficient."""
@@ -204,6 +213,7 @@ def widened(groups: Groups, width: int) -> Groups:
     sizes = {
         "largest_size": groups.largest_size * width,
         "smallest_size": groups.smallest_size * width,
+        "_run": 1 if ids is None else groups._run * width,
     }
     return groups._replace(n=groups.n * width, _ids=ids, **sizes)
 

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 
 import gsopt
 from gsopt import Groups
+from gsopt.groups._gathering import gather
+from gsopt.groups._layouts import narrowed, padded_groups
+from gsopt.groups._partition import widened
 
 ENTRIES = st.lists(st.integers(-3, 3), min_size=12, max_size=12).map(np.float32)
 
@@ -87,3 +90,23 @@ def test_storage_is_linear_with_one_huge_group():
 def test_bad_groups(groups, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Groups(groups, 4)
+
+
+@pytest.mark.parametrize("width", [2, 12])
+def test_widened_groups_add_up_in_every_arrangement(width):
+    rng = np.random.default_rng(width)
+    wide = widened(Groups(rng.permutation(np.arange(11) % 4)), 3 * width)
+    arrangements = (
+        wide,
+        narrowed(wide, width),
+        padded_groups(wide, width),
+        gather(wide, np.array([True, False, False, True]), 16 * width).groups,
+    )
+    for groups in arrangements:
+        owners = np.asarray(groups._ids)
+        values = np.float32(rng.random(groups.n))
+        sums = np.bincount(owners, values, groups.count)
+        largest = [values[owners == group].max(initial=0) for group in range(groups.count)]
+        np.testing.assert_allclose(groups.sum(values), sums, rtol=1e-5)
+        np.testing.assert_array_equal(groups.max(values), largest)
+        np.testing.assert_array_equal(groups.expand(np.arange(groups.count)), owners)

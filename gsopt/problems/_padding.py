@@ -19,9 +19,12 @@ from gsopt.runtime._batch import on_cpu
 from gsopt.runtime._shapes import COARSE, MAX_PADDED, extended, rounded
 from gsopt.solution import Solution
 
+#: The fields of a solution that padding lengthens.
+BY_COLUMN = "x", "std"
+BY_GROUP = "support", "probability"
+
 #: For each padded form of a search, the first width that was padded to it.
 _first_widths: dict[Any, Any] = {}
-_through_jit = jax.jit(lambda arrays: arrays)
 
 
 def padded(request: Request) -> Request:
@@ -56,25 +59,31 @@ def unpadded(solution: Solution, work: Request, request: Request) -> Solution:
     """The solution of a request, from that of its padded `work`."""
     if work.shape == request.shape and work.groups.count == request.groups.count:
         return solution
-    points = (slice(None),) * solution.status.ndim
-    lengths = dict.fromkeys(["x", "std"], request.shape[0])
-    lengths |= dict.fromkeys(["support", "probability"], request.groups.count)
-    cut = {
-        name: np.asarray(field)[*points, :length]
-        for name, length in lengths.items()
-        if (field := getattr(solution, name)) is not None
-    }
-    return solution._replace(**_mover(work, request)(cut))
+    fields = {name: getattr(solution, name) for name in BY_COLUMN + BY_GROUP}
+    sizes = solution.status.ndim, request.shape[0], request.groups.count
+    if _is_first_width(work, request):
+        return solution._replace(**_compiled_cut(fields, *sizes))
+    return solution._replace(**jax.device_put(_cut(jax.tree.map(np.asarray, fields), *sizes)))
 
 
-def _mover(work: Request, request: Request) -> Any:
-    """From NumPy to JAX. `device_put` takes a fifth of a small search. Passing through `jit` takes
-    far less, but compiles, so it serves only the width that had to compile the search itself."""
+def _cut(fields: dict[str, Any], axis: int, columns: int, groups: int) -> dict[str, Any]:
+    lengths = dict.fromkeys(BY_COLUMN, columns) | dict.fromkeys(BY_GROUP, groups)
+    points = (slice(None),) * axis
+    present = {name: field for name, field in fields.items() if field is not None}
+    return {name: field[*points, : lengths[name]] for name, field in present.items()}
+
+
+_compiled_cut = jax.jit(_cut, static_argnums=(1, 2, 3))
+
+
+def _is_first_width(work: Request, request: Request) -> bool:
+    """Cutting in NumPy takes a fifth of a small search. A compiled cut is sent off while the search
+    still runs, but only the width that had to compile the search is made to wait for one."""
     if request.work is None:
-        return jax.device_put
+        return False
     width = request.shape, request.groups.count
     form = work.shape, work.groups.count, work.dtype, type(work.method)
-    return _through_jit if _first_widths.setdefault(form, width) == width else jax.device_put
+    return _first_widths.setdefault(form, width) == width
 
 
 def _can_pad(request: Request) -> bool:

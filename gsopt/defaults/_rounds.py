@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from gsopt.inputs._checks import is_traced
-from gsopt.linalg._loops import NO, NONE, batch_max, switch
+from gsopt.linalg._loops import NO, NONE, batch_max, cond, switch
 from gsopt.linalg._numerics import least_of
 from gsopt.linalg._packed import Packed
 from gsopt.losses._function import Function
@@ -161,9 +161,13 @@ class Rounds(Solver):
         rounds = self.rounds(problem)
         if len(rounds) == 1:
             return state._replace(done=np.True_)
-        counts = jnp.stack(
-            [jnp.int32(each.attempts() * each.wanted(state.best)) for each in rounds]
-        )
+
+        def due() -> Array:
+            counts = [each.attempts() * each.wanted(state.best) for each in rounds]
+            return jnp.stack(list(map(jnp.int32, counts)))
+
+        # Telling whether a round is wanted may take a pass over A.
+        counts = cond(~state.best.final, due, lambda: jnp.zeros(len(rounds), jnp.int32))
         numbers = np.arange(len(rounds), dtype=np.int32)
         counts -= state.tried * (numbers == state.number)
         counts = jnp.where((numbers >= state.number) & ~state.best.final, counts, 0)

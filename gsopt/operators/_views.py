@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gsopt._tree import Pytree, static
 from gsopt.linalg._numerics import centre, dot, eps, squared
@@ -170,7 +170,10 @@ class LaidOut(View):
         return self.inner.product_cost * self.layout.width
 
     def apply(self, x: Array) -> Array:
-        return by_column(self.inner.apply, self.layout.expand(x))
+        columns = self.layout.expand(x)
+        if isinstance(self.inner, Dense) and columns.ndim > 1:  # it needs no transposition
+            return dot(self.inner.matrix, lax.optimization_barrier(columns))
+        return by_column(self.inner.apply, columns)
 
     def adjoint(self, r: Array) -> Array:
         return self.layout.collect(by_column(self.inner.adjoint, r))

@@ -25,7 +25,7 @@ CACHED_ENTRIES = 2**15
 CPU_MEMBERS = 4
 #: An accelerator pays for each pass of a loop, and not for its width.
 ACCELERATOR_MEMBERS = 16
-#: Up to this many terms, a sum is written out and fuses into one kernel.
+#: Up to this many terms, or for blocks up to this size, a sum is written out as one kernel.
 WRITTEN_OUT = 12
 #: The directions of a larger member that one product releases.
 RELEASED_AT_ONCE = 16
@@ -99,7 +99,7 @@ class Factors(NamedTuple):
 
 def outer_sum(left: Array, right: Array) -> Array:
     """The sum over r of left[r, i, ...] right[r, j, ...], with the axes (i, j, ...)."""
-    if len(left) > WRITTEN_OUT:
+    if min(left.shape[:2]) > WRITTEN_OUT:
         right = jnp.broadcast_to(right, right.shape[:2] + left.shape[2:])
         return jnp.einsum("ri...,rj...->ij...", left, right, precision="highest")
     terms = [u[:, None] * v for u, v in zip(left, right, strict=True)]
